@@ -1,0 +1,99 @@
+"""The plugin API. It imports no numerical library.
+
+`chargetwin.grid` and `chargetwin.history` hold the types of the grid model and of histories,
+`chargetwin.testing` the test kit, and `chargetwin.runtime` what a driver or a command needs.
+"""
+
+from ._core.catalogue import list_plugins, new_site
+from ._core.context import Context
+from ._core.days import day_span, local_time
+from ._core.errors import ChargetwinError, InputError, MissingInput, PowerFlowError, suggest
+from ._core.hookspecs import hookimpl
+from ._core.messages import (
+    PCC,
+    BatteryReading,
+    Clip,
+    DispatchPlan,
+    Forecast,
+    Fraction,
+    Frequency,
+    Health,
+    Measurement,
+    Message,
+    Meter,
+    Notice,
+    PlugReading,
+    Schedule,
+    Setpoint,
+    StationReading,
+)
+from ._core.plugin import (
+    Adapter,
+    AssetId,
+    BatteryId,
+    Controller,
+    Forecaster,
+    Link,
+    Output,
+    Planner,
+    PluginConfig,
+    StationId,
+)
+from ._core.requests import Bounds, Offset, Request, Target
+from ._core.site.assets import Battery, Load, Plug, Pv, Station
+from ._core.site.histories import Duration
+from ._core.site.model import Site
+from ._core.site.table import Table, check_table
+
+__all__ = [
+    "PCC",
+    "Adapter",
+    "AssetId",
+    "Battery",
+    "BatteryId",
+    "BatteryReading",
+    "Bounds",
+    "ChargetwinError",
+    "Clip",
+    "Context",
+    "Controller",
+    "DispatchPlan",
+    "Duration",
+    "Forecast",
+    "Forecaster",
+    "Fraction",
+    "Frequency",
+    "Health",
+    "InputError",
+    "Link",
+    "Load",
+    "Measurement",
+    "Message",
+    "Meter",
+    "MissingInput",
+    "Notice",
+    "Offset",
+    "Output",
+    "Planner",
+    "Plug",
+    "PlugReading",
+    "PluginConfig",
+    "PowerFlowError",
+    "Pv",
+    "Request",
+    "Schedule",
+    "Setpoint",
+    "Site",
+    "Station",
+    "StationId",
+    "StationReading",
+    "Table",
+    "Target",
+    "check_table",
+    "day_span",
+    "hookimpl",
+    "list_plugins",
+    "local_time",
+    "new_site",
+    "suggest",
+]

@@ -1,0 +1,1 @@
+"""The private core. Import from `chargetwin` and its public modules instead."""

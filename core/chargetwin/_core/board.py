@@ -1,0 +1,63 @@
+"""The latest messages, as plugins and the guard see them."""
+
+from collections import deque
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import Any, TypeVar
+
+from .messages import Measurement, Message, Schedule
+
+M = TypeVar("M", bound=Message)
+
+KEPT_MEASUREMENTS = 256
+"""Five seconds of a 50 Hz feed: enough to line a fast meter up with a late one."""
+
+CLOCK_TOLERANCE = timedelta(seconds=2)
+"""A measurement dated further ahead than this would look fresh for too long, so it is refused."""
+
+
+class Board:
+    """Holds a short past of each measurement, each running schedule, and the last of anything else."""
+
+    def __init__(self) -> None:
+        self._held: dict[tuple[type[Message], str], deque[Any]] = {}
+
+    def post(self, message: Message, now: datetime) -> bool:
+        """Keep a message. False if it is refused: repeated, out of order, or from the future."""
+        slot = (type(message), message.key)
+        lineage = slot[0].__mro__  # Several times faster than isinstance on a pydantic class.
+        held = self._held.get(slot)
+        if Measurement in lineage:
+            if message.time > now and message.time - now > CLOCK_TOLERANCE:
+                return False
+            if held is None:
+                held = self._held[slot] = deque(maxlen=KEPT_MEASUREMENTS)
+            elif message.time <= held[-1].time:
+                return False
+        elif held is None:
+            held = self._held[slot] = deque(maxlen=None if Schedule in lineage else 1)
+        elif message.time < held[-1].time:
+            return False
+        elif Schedule in lineage:
+            held = self._held[slot] = deque(old for old in held if _outlives(old, message, now))
+        held.append(message)
+        return True
+
+    def held(self, kind: type[M], key: str) -> Sequence[M]:
+        """What is kept of one type and key, oldest first."""
+        return self._held.get((kind, key), ())
+
+    def latest(self, kind: type[M], key: str, as_of: datetime | None = None) -> M | None:
+        """The newest message, or the newest that is dated `as_of` or earlier."""
+        held = self.held(kind, key)
+        if as_of is None:
+            return held[-1] if held else None
+        for message in reversed(held):
+            if message.time <= as_of:
+                return message
+        return None
+
+
+def _outlives(old: Schedule, new: Any, now: datetime) -> bool:
+    """Whether an old schedule still covers some time to come that the new one does not."""
+    return old.end > now and (old.end > new.end or max(old.start, now) < new.start)

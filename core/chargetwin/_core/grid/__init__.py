@@ -1,0 +1,1 @@
+"""The grid model: defined in pandapower, solved from prepared matrices."""

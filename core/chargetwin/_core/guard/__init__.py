@@ -1,0 +1,1 @@
+"""The guard: the only source of setpoints."""

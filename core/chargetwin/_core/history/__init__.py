@@ -1,0 +1,1 @@
+"""Histories: where they come from, and what a plugin may know of them."""

@@ -1,0 +1,127 @@
+"""A history's source: a file that was read, or a generator.
+
+A series is a frame with `start` and `end` (UTC) and `value`: sorted intervals that do not overlap,
+and leave out what is unknown. Sessions are a frame with `SESSION_COLUMNS`, sorted by arrival.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from ..site.histories import HistoryKind, HistorySpec
+
+UTC_TIMES = "datetime64[ns, UTC]"
+
+SESSION_COLUMNS = {
+    "id": "object",
+    "arrival": UTC_TIMES,
+    "departure": UTC_TIMES,
+    "energy_kwh": "float64",
+    "plug": "object",
+    "vehicle": "object",
+    "peak_kw": "float64",
+    "soc_arrival": "float64",
+    "soc_departure": "float64",
+    "capacity_kwh": "float64",
+    "stated_departure": UTC_TIMES,
+}
+"""The first four are always known."""
+
+
+def session_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
+    """Sessions from some of `SESSION_COLUMNS`, with the others unknown."""
+    count = len(columns["arrival"])
+    frame = pd.DataFrame(
+        {
+            name: pd.array(list(columns[name]) if name in columns else [None] * count, dtype=dtype)
+            for name, dtype in SESSION_COLUMNS.items()
+        }
+    )
+    return frame.sort_values("arrival", kind="stable", ignore_index=True)
+
+
+@dataclass(frozen=True)
+class HistoryRequest:
+    """What a reader or a generator is given."""
+
+    name: str
+    kind: HistoryKind
+    spec: HistorySpec
+    zone: ZoneInfo
+    """The history's own zone if it has one, or else the site's."""
+    seed: int = 0
+    file: Path = Path()
+    site_label: str = "the site"
+
+
+class Source(ABC):
+    span: tuple[datetime, datetime] | None = None
+    """What it covers, or `None` for any date."""
+
+    notes: Sequence[str] = ()
+    """What its user should know, such as rows that were skipped."""
+
+    @abstractmethod
+    def read(self, start: datetime, end: datetime) -> pd.DataFrame:
+        """The intervals that overlap the period, or the sessions that arrive in it."""
+
+
+def within(frame: pd.DataFrame, start: datetime, end: datetime) -> pd.DataFrame:
+    if "arrival" in frame:
+        return frame.iloc[frame["arrival"].searchsorted(start) : frame["arrival"].searchsorted(end)]  # type: ignore[call-overload,no-any-return]
+    return frame.iloc[frame["end"].searchsorted(start, side="right") : frame["start"].searchsorted(end)]  # type: ignore[call-overload,no-any-return]
+
+
+class FrameSource(Source):
+    """A history held whole. Sessions are taken to cover whole local days, from the first to the last."""
+
+    def __init__(self, frame: pd.DataFrame, zone: ZoneInfo, notes: Sequence[str] = ()) -> None:
+        self.frame, self.notes = frame, notes
+        if "arrival" in frame:
+            first = frame["arrival"].iloc[0].tz_convert(zone).normalize()
+            last = frame["departure"].max().tz_convert(zone).normalize() + pd.DateOffset(days=1)
+        else:
+            first, last = frame["start"].iloc[0], frame["end"].iloc[-1]
+        self.span = (first.tz_convert("UTC").to_pydatetime(), last.tz_convert("UTC").to_pydatetime())
+
+    def read(self, start: datetime, end: datetime) -> pd.DataFrame:
+        return within(self.frame, start, end)
+
+
+class DailySource(Source):
+    """A history made one local day at a time, so any date exists and none depends on the period asked."""
+
+    def __init__(self, make_day: Callable[[date], pd.DataFrame], zone: ZoneInfo, kept_days: int = 64) -> None:
+        self._day, self._zone = lru_cache(kept_days)(make_day), zone
+
+    def read(self, start: datetime, end: datetime) -> pd.DataFrame:
+        first = start.astimezone(self._zone).date()
+        last = max(start, end - timedelta.resolution).astimezone(self._zone).date()
+        days = [self._day(first + timedelta(days=n)) for n in range((last - first).days + 1)]
+        return within(pd.concat([day for day in days if len(day)] or days[:1], ignore_index=True), start, end)
+
+
+class Transformed(Source):
+    """Another source, scaled and shifted."""
+
+    def __init__(self, source: Source, scale: float, shift: timedelta) -> None:
+        self._source, self._scale, self._shift = source, scale, shift
+        self.notes = source.notes
+        if source.span:
+            self.span = (source.span[0] + shift, source.span[1] + shift)
+
+    def read(self, start: datetime, end: datetime) -> pd.DataFrame:
+        frame = self._source.read(start - self._shift, end - self._shift).copy()
+        for name in frame:
+            if isinstance(frame[name].dtype, pd.DatetimeTZDtype):
+                frame[name] += self._shift
+            elif self._scale != 1 and name in ("value", "energy_kwh", "peak_kw", "capacity_kwh"):
+                frame[name] *= self._scale
+        return frame

@@ -1,0 +1,44 @@
+"""What a package can add to chargetwin, through the `chargetwin` entry-point group.
+
+The module that implements these hooks is imported by every command, so keep it light: name a class
+or a function as the text `module:name`, and it is imported only when a site uses it.
+"""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+hookspec = pluggy.HookspecMarker("chargetwin")
+hookimpl = pluggy.HookimplMarker("chargetwin")
+
+
+@hookspec
+def chargetwin_plugins() -> Mapping[str, Any]:
+    """Forecasters, planners, controllers and adapters, by the name that a site file uses."""
+    raise NotImplementedError
+
+
+@hookspec
+def chargetwin_readers() -> Mapping[str, Any]:
+    """History readers, by file suffix such as `.csv`. Each takes a `HistoryRequest`, and gives a `Source`."""
+    raise NotImplementedError
+
+
+@hookspec
+def chargetwin_generators() -> Mapping[str, Any]:
+    """Synthetic histories, by name. Each takes a `HistoryRequest`, and gives a `Source`."""
+    raise NotImplementedError
+
+
+@hookspec
+def chargetwin_sites() -> Mapping[str, Path]:
+    """Bundled site files, by name. Each has a folder of its own, which `new-site` copies."""
+    raise NotImplementedError
+
+
+@hookspec
+def chargetwin_commands() -> Mapping[str, Callable[..., None]]:
+    """Commands, by name, as functions that Typer can call."""
+    raise NotImplementedError

@@ -1,0 +1,190 @@
+"""What travels on the bus.
+
+Units are in names. Positive power is consumption, for every asset. An unknown value is `None`; a
+device whose power is unknown publishes nothing, and so goes stale.
+"""
+
+import re
+from datetime import UTC, datetime, timedelta
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, PositiveFloat
+from pydantic.dataclasses import dataclass
+
+from .days import EPOCH
+
+PCC = "pcc"
+"""The source of the meter at the point of common coupling, and the asset name that bounds it."""
+
+GUARD = "guard"
+OPERATOR = "operator"
+
+FINITE = ConfigDict(allow_inf_nan=False)
+Fraction = Annotated[float, Field(ge=0, le=1)]
+UtcTime = Annotated[AwareDatetime, AfterValidator(lambda time: time.astimezone(UTC))]
+
+
+class Message(BaseModel):
+    """The base of all messages. A plugin leaves `source` and `time` out: they are stamped for it."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+
+    kind: ClassVar[str] = "message"
+    """The name on the bus: `DispatchPlan` is `dispatch-plan`."""
+
+    version: int = 1
+    source: str = ""
+    time: UtcTime = EPOCH
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "kind" not in cls.__dict__:
+            cls.kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", cls.__name__).lower()
+
+    @property
+    def key(self) -> str:
+        """What the message is about. A newer message of the same type and key replaces it."""
+        return self.source
+
+    def stamped(self, source: str, time: datetime) -> Self:
+        return self.model_copy(update={"source": source, "time": time})
+
+
+class Measurement(Message):
+    """A reading from a device. `source` is the asset, and `time` is when it was measured."""
+
+
+class Meter(Measurement):
+    """Power at the PCC, or of a load or a PV plant."""
+
+    p_kw: float
+    q_kvar: float | None = None
+    v_pu: float | None = None
+
+
+class BatteryReading(Measurement):
+    """A battery's AC power and state of charge."""
+
+    p_kw: float
+    q_kvar: float | None = None
+    soc: Fraction
+
+
+@dataclass(frozen=True, config=FINITE)
+class PlugReading:
+    """A connected car, as its charger knows it."""
+
+    session: str
+    arrival: UtcTime
+    p_kw: float
+    delivered_kwh: float | None = None
+    wanted_kwh: float | None = None
+    """The energy that the driver asked for, counted from arrival."""
+    accepts_kw: float | None = None
+    """The most that the car would draw now. Only DC chargers know it."""
+    soc: Fraction | None = None
+    capacity_kwh: float | None = None
+    stated_departure: UtcTime | None = None
+    """What the driver or the shift plan says. Nobody knows the true departure."""
+
+
+class StationReading(Measurement):
+    """A charging station's power, and its occupied plugs."""
+
+    p_kw: float
+    q_kvar: float | None = None
+    plugs: dict[str, PlugReading] = Field(default_factory=dict)
+
+
+class Frequency(Measurement):
+    """The grid's frequency. Its source is `grid`."""
+
+    frequency_hz: PositiveFloat
+
+
+class Schedule(Message):
+    """The base of messages that hold one value for each of a run of equal intervals.
+
+    Schedules with the same key live side by side until they end, so tomorrow's plan does not
+    replace today's. Where they overlap, the newest counts.
+    """
+
+    column: ClassVar[str | None] = None
+    """Set this to have the value in force recorded under that name in a run's series."""
+
+    start: UtcTime
+    step_s: PositiveFloat
+    values: tuple[float, ...] = Field(min_length=1)
+
+    @property
+    def key(self) -> str:
+        return ""
+
+    @property
+    def end(self) -> datetime:
+        return self.start + timedelta(seconds=self.step_s * len(self.values))
+
+    def at(self, time: datetime) -> float | None:
+        """The value of the interval that holds `time`, or `None` outside the schedule."""
+        index = (time - self.start).total_seconds() // self.step_s
+        return self.values[int(index)] if 0 <= index < len(self.values) else None
+
+
+class Forecast(Schedule):
+    """The power in kW that an asset is expected to draw if left alone. Its key is the asset."""
+
+    asset: str
+
+    @property
+    def key(self) -> str:
+        return self.asset
+
+
+class DispatchPlan(Schedule):
+    """The power in kW that the site commits to draw at the PCC."""
+
+    column = "plan.p_kw"
+
+
+class Notice(Message):
+    """A warning for the operator, such as a fallback in use. It shows in the report."""
+
+    text: str
+
+
+class Health(Message):
+    """A plugin's or an adapter's state, published when it changes."""
+
+    state: Literal["ok", "waiting", "failed"]
+    detail: str = ""
+
+
+@dataclass(frozen=True, config=FINITE)
+class Clip:
+    """One thing that the guard did not grant as asked."""
+
+    asset: str
+    requester: str
+    """Empty where the guard limited an asset that nobody had asked anything of."""
+    reason: str
+    asked_kw: float | None = None
+
+
+class Setpoint(Message):
+    """A command to one asset. Only the guard makes these. Its key is the asset.
+
+    A battery follows `p_kw`. For a station it is a ceiling on all its charging, and `plugs` holds
+    the ceilings of single plugs, or a negative power for a plug that is to discharge. For PV it is
+    the largest output allowed, as a negative number. After `expires` the device must go safe.
+    """
+
+    asset: str
+    p_kw: float
+    q_kvar: float = 0.0
+    plugs: dict[str, float] = Field(default_factory=dict)
+    expires: UtcTime
+    clips: tuple[Clip, ...] = ()
+
+    @property
+    def key(self) -> str:
+        return self.asset

@@ -1,0 +1,121 @@
+"""The four kinds of plugin."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
+
+from pydantic import AfterValidator, BaseModel, NonNegativeFloat, PositiveFloat, ValidationInfo
+
+from .context import Context
+from .errors import suggest
+from .messages import Message, Setpoint
+from .requests import Request
+from .site.model import Site
+from .site.table import Table
+
+if TYPE_CHECKING:
+    from datetime import datetime
+
+Output = Message | Request
+
+
+def _one_of(what: str, names: Callable[[Site], Iterable[str]]) -> AfterValidator:
+    def check(name: str, info: ValidationInfo) -> str:
+        if isinstance(info.context, Site) and name not in names(info.context):
+            raise ValueError(f"the site has no {what} of that name. {suggest(name, names(info.context))}")
+        return name
+
+    return AfterValidator(check)
+
+
+AssetId = Annotated[str, _one_of("asset", lambda site: site.assets)]
+BatteryId = Annotated[str, _one_of("battery", lambda site: site.batteries)]
+StationId = Annotated[str, _one_of("station", lambda site: site.stations)]
+
+
+class PluginConfig(Table):
+    """A control plugin's settings: its table in the site file. Redeclare a field to change its default."""
+
+    period_s: PositiveFloat = 1.0
+    """How often `step` runs. Steps fall on whole multiples of the period, after a first one at once."""
+
+    delay_s: NonNegativeFloat = 0.0
+    """How long a step is declared to take. Replay holds its output back by that much."""
+
+
+class Plugin:
+    """What all kinds share. Annotate `config: Config` in a subclass to have it type-checked."""
+
+    kind: ClassVar[str]
+    Config: ClassVar[type[Table]]
+
+    def __init__(self, config: Any) -> None:
+        self.config = config
+
+
+class ControlPlugin(Plugin, ABC):
+    """Plain synchronous logic. It does no I/O, reads no clock and draws only from `context.rng`."""
+
+    Config: ClassVar[type[PluginConfig]] = PluginConfig
+
+    class State(BaseModel):
+        """What the plugin remembers between steps. Kept in `self.state`, it survives a restart."""
+
+    wakes_on: ClassVar[tuple[type[Message], ...]] = ()
+    """Message types that cause a step at once, besides the periodic ones."""
+
+    def __init__(self, config: Any) -> None:
+        super().__init__(config)
+        self.state: Any = self.State()
+
+    @abstractmethod
+    def step(self, context: Context) -> Iterable[Output] | None:
+        """Yield messages to publish, and every request that is to hold until the next step."""
+
+
+class Forecaster(ControlPlugin):
+    """Says what will happen. Forecasters step first."""
+
+    kind = "forecaster"
+
+
+class Planner(ControlPlugin):
+    """Commits to plans and bids. Planners step after forecasters."""
+
+    kind = "planner"
+
+
+class Controller(ControlPlugin):
+    """Asks the guard for power. Controllers step last."""
+
+    kind = "controller"
+
+
+class Link(Protocol):
+    """An adapter's side of the bus."""
+
+    site: Site
+
+    def now(self) -> "datetime":
+        """The time with which to stamp a reading."""
+
+    def publish(self, message: Message) -> None:
+        """Send a measurement, or a `Health` message. It never blocks."""
+
+
+class Adapter(Plugin, ABC):
+    """Talks to devices, and converts their units and signs. The only kind that does I/O."""
+
+    kind = "adapter"
+
+    class Config(Table):
+        assets: tuple[AssetId, ...] = ()
+        """The assets whose setpoints go to this adapter."""
+
+    @abstractmethod
+    async def run(self, link: Link) -> None:
+        """Publish measurements until cancelled."""
+
+    async def apply(self, setpoint: Setpoint) -> None:
+        """Command a device. Never called with an expired setpoint."""
+        raise NotImplementedError(f"{type(self).__name__} only measures; it cannot command {setpoint.asset}")

@@ -1,0 +1,148 @@
+"""What the installed packages offer, found through pluggy."""
+
+import hashlib
+import importlib.util
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import pluggy
+
+from . import hookspecs
+from .errors import InputError, suggest
+from .plugin import Plugin
+
+
+@dataclass(frozen=True)
+class Offer:
+    """One thing that a package offers: an object, or the text `module:name` of one."""
+
+    package: str
+    target: Any
+
+    def load(self) -> Any:
+        return pkgutil.resolve_name(self.target) if isinstance(self.target, str) else self.target
+
+
+class Registry:
+    """A package that fails to load is named in `broken`, and fails only a site that needs it."""
+
+    def __init__(self) -> None:
+        self.broken: dict[str, str] = {}
+        self._offers: dict[str, dict[str, list[Offer]]] = {}
+        self._manager = pluggy.PluginManager("chargetwin")
+        self._manager.add_hookspecs(hookspecs)
+        for entry in sorted(entry_points(group="chargetwin"), key=lambda entry: entry.value):
+            package = entry.dist.name if entry.dist else entry.name
+            try:
+                self.register(entry.load(), package)
+            except Exception as error:
+                self.broken[package] = f"{type(error).__name__}: {error}"
+
+    def register(self, hooks: object, package: str) -> None:
+        """Add a module or an object that implements hooks."""
+        self._manager.register(hooks)
+        for caller in self._manager.get_hookcallers(hooks) or ():
+            if not caller.has_spec():
+                raise LookupError(f"{caller.name} is not a hook of this version of chargetwin")
+            for hook in caller.get_hookimpls():
+                if hook.plugin is hooks:
+                    offered: Any = hook.function()
+                    offers = self._offers.setdefault(caller.name.removeprefix("chargetwin_"), {})
+                    for name, target in offered.items():
+                        offers.setdefault(name, []).append(Offer(package, target))
+
+    def offers(self, hook: str) -> dict[str, list[Offer]]:
+        """What packages answered to `chargetwin_<hook>`, by name."""
+        return self._offers.get(hook, {})
+
+    @property
+    def sites(self) -> dict[str, Path]:
+        return {name: Path(offers[0].target) for name, offers in self.offers("sites").items()}
+
+    @property
+    def commands(self) -> dict[str, Callable[..., None]]:
+        return {name: offers[0].load() for name, offers in self.offers("commands").items()}
+
+    def load(self, hook: str, name: str) -> Any:
+        """Import one offered thing. A name that two packages offer must be written `package/name`."""
+        package, _, bare = name.rpartition("/")
+        offers = [offer for offer in self.offers(hook).get(bare, []) if package in ("", offer.package)]
+        if not offers:
+            broken = "".join(f" The package {name} did not load: {why}." for name, why in self.broken.items())
+            raise InputError(f"{name!r} is not installed. {suggest(bare, self.offers(hook))}{broken}")
+        if len(offers) > 1:
+            choices = " or ".join(f"{offer.package}/{bare}" for offer in offers)
+            raise InputError(f"several packages offer {name!r}. Write {choices}.")
+        try:
+            return offers[0].load()
+        except Exception as error:
+            raise InputError(f"{name!r} did not load: {type(error).__name__}: {error}") from error
+
+    def plugin(self, name: str, folder: Path = Path()) -> type[Plugin]:
+        """An installed plugin by name, or a local one as `file.py` or `file.py:Class`."""
+        file = local_file(name, folder)
+        found = self.load("plugins", name) if file is None else _local_class(file, name.partition(".py:")[2])
+        if not _is_plugin(found):
+            raise InputError(f"{name!r} is not a complete Forecaster, Planner, Controller or Adapter.")
+        return found  # type: ignore[no-any-return]
+
+
+@cache
+def registry() -> Registry:
+    return Registry()
+
+
+def plugin_packages() -> list[str]:
+    """The distributions that add something to chargetwin."""
+    return sorted({entry.dist.name for entry in entry_points(group="chargetwin") if entry.dist})
+
+
+def local_file(name: str, folder: Path) -> Path | None:
+    """The file of a local plugin, or `None` for an installed one."""
+    stem, suffix, rest = name.rpartition(".py")
+    return folder / (stem + suffix) if suffix and rest[:1] in ("", ":") else None
+
+
+def _is_plugin(found: object) -> bool:
+    return (
+        isinstance(found, type)
+        and issubclass(found, Plugin)
+        and hasattr(found, "kind")
+        and not inspect.isabstract(found)
+    )
+
+
+def _local_class(file: Path, wanted: str) -> type:
+    if not file.is_file():
+        raise InputError(f"{file} does not exist.")
+    source = file.read_bytes()
+    # Named by content, so that a notebook sees an edit, and plugins of one file share its message types.
+    name = f"chargetwin_local_{hashlib.sha256(source).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, file)
+        assert spec is not None
+        module = sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            exec(compile(source, file, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[name]
+            raise InputError(f"{file} did not load: {type(error).__name__}: {error}") from error
+    classes = {
+        key: found
+        for key, found in vars(sys.modules[name]).items()
+        if _is_plugin(found) and found.__module__ == name
+    }
+    if not classes:
+        raise InputError(f"{file} defines no plugin. A control plugin needs a step method.")
+    if not wanted and len(classes) == 1:
+        wanted = next(iter(classes))
+    if wanted not in classes:
+        raise InputError(f"name one of the file's plugins, as {file.name}:Class. {suggest(wanted, classes)}")
+    return classes[wanted]  # type: ignore[no-any-return]

@@ -1,0 +1,78 @@
+"""A `[histories.NAME]` table: where a history comes from, and how it is scaled and shifted."""
+
+import re
+from datetime import time, timedelta
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import BeforeValidator, NonNegativeInt, model_validator
+
+from ..errors import suggest
+from .table import Table, mistake
+
+HistoryKind = Literal["sessions", "power", "frequency", "price", "sky"]
+
+KIND_BY_NAME: dict[str, HistoryKind] = {
+    "sessions": "sessions",
+    "load": "power",
+    "pv": "power",
+    "sky": "sky",
+    "frequency": "frequency",
+    "price": "price",
+    "fcr_price": "price",
+}
+
+SECONDS_BY_UNIT = {"w": 604800, "d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
+
+
+def parse_duration(given: Any) -> Any:
+    """A duration written as `52w`, `-3d`, `1.5h`, `15min` or `60s`, or in ISO 8601."""
+    if isinstance(given, timedelta) or (isinstance(given, str) and given.lstrip("-").startswith("P")):
+        return given
+    match = re.fullmatch(r"([+-]?\d{1,7}(?:\.\d+)?) ?(w|d|h|min|m|s)", str(given).strip())
+    if not match:
+        raise ValueError("expected a number and a unit, such as 52w, -3d, 2h, 15min or 60s.")
+    return timedelta(seconds=float(match[1]) * SECONDS_BY_UNIT[match[2]])
+
+
+def _check_zone(given: Any) -> Any:
+    if isinstance(given, str) and given not in (zones := available_timezones()):
+        hint = suggest(given, sorted(zones))
+        raise ValueError("not a time zone. " + (hint if len(hint) < 80 else "Write it like Europe/Zurich."))
+    return given
+
+
+Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+Zone = Annotated[ZoneInfo, BeforeValidator(_check_zone)]
+
+
+class HistorySpec(Table):
+    file: Path | None = None
+    synthetic: str | None = None
+    """The name of a generator, in place of a file."""
+    options: dict[str, Any] = {}
+    """The generator's or the reader's own settings."""
+    kind: HistoryKind | None = None
+    """Needed only if neither the history's name nor an asset that uses it says."""
+    column: str | None = None
+    """The header of the values, where the file has several."""
+    timezone: Zone | None = None
+    """The zone of time stamps that carry no offset. By default the site's."""
+    scale: float = 1.0
+    """Multiplies values, or each session's energy and power."""
+    shift: Duration = timedelta()
+    """Moves the history later by a fixed duration, such as `52w`."""
+    published_at: time | None = None
+    """The local time at which the next day's values become known. Left out, a value is known once
+    its interval has ended; but a sky class from 00:00 and a price from 13:00 of the day before."""
+    seed: NonNegativeInt | None = None
+    """Fixes a synthetic history, which otherwise follows the run's seed."""
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if (self.file is None) == (self.synthetic is None):
+            raise mistake("", "needs either file or synthetic.")
+        if abs(self.shift) > timedelta(days=36525):
+            raise mistake("shift", "is more than a hundred years.")
+        return self

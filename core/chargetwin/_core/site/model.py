@@ -1,0 +1,130 @@
+"""A site as its plugins know it, and the whole site file."""
+
+from functools import cached_property
+from typing import Any, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+
+from ..errors import suggest
+from ..messages import GUARD, OPERATOR, PCC
+from .assets import Asset, Battery, Load, Name, Pv, Station
+from .grid import GridSpec
+from .histories import KIND_BY_NAME, HistoryKind, HistorySpec, Zone
+from .table import Table, mistake
+
+SITE_FORMAT = 1
+
+RESERVED_NAMES = (PCC, "grid", "plan", "fcr", "time", GUARD, OPERATOR)
+"""Taken by columns of the series and by sources on the bus."""
+
+
+class GuardSpec(Table):
+    timeout_s: PositiveFloat = 10.0
+    """A measurement is stale, and a setpoint expired, after this long."""
+    margin_kw: NonNegativeFloat = 0.0
+    """How far under the connection limit the guard aims."""
+
+
+class Site(Table):
+    """What a plugin may know: no twin parameters, file names or credentials."""
+
+    name: Name
+    timezone: Zone
+    grid: GridSpec
+    guard: GuardSpec = GuardSpec()
+    assets: dict[Name, Asset] = Field(min_length=1)
+
+    @cached_property
+    def batteries(self) -> dict[str, Battery]:
+        return {name: asset for name, asset in self.assets.items() if isinstance(asset, Battery)}
+
+    @cached_property
+    def stations(self) -> dict[str, Station]:
+        return {name: asset for name, asset in self.assets.items() if isinstance(asset, Station)}
+
+    @cached_property
+    def controllable(self) -> tuple[str, ...]:
+        """Everything that a request may name, plugs included."""
+        plugs = (f"{name}.{plug}" for name, station in self.stations.items() for plug in station.plugs)
+        plants = (name for name, asset in self.assets.items() if isinstance(asset, Pv) and asset.curtailable)
+        return (*self.batteries, *self.stations, *plugs, *plants)
+
+    def history_share(self, name: str) -> float:
+        """What turns the asset's history into the asset's own power. Negative for PV."""
+        asset = self.assets[name]
+        if not isinstance(asset, Load | Pv):
+            return 1.0
+        peers = [a for a in self.assets.values() if isinstance(a, Load | Pv) and a.history == asset.history]
+        return (-1 if isinstance(asset, Pv) else 1) * asset.weight / sum(peer.weight for peer in peers)
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        for name in self.assets:
+            if name in RESERVED_NAMES:
+                raise mistake(f"assets.{name}", "has a name that chargetwin uses itself. Choose another.")
+        return self
+
+
+class SiteFile(Site):
+    """All of a site file. The tables of plugins and of the twin are checked by their owners."""
+
+    format: int = SITE_FORMAT
+    default_control: str | None = None
+    """The control set to use when none is named. Needed if there are several."""
+    histories: dict[Name, HistorySpec] = {}
+    control: dict[Name, dict[Name, dict[str, Any]]] = {}
+    adapters: dict[Name, dict[str, Any]] = {}
+    twin: dict[str, Any] = {}
+
+    def for_plugins(self) -> Site:
+        return Site(**{name: getattr(self, name) for name in Site.model_fields})
+
+    def history_kind(self, name: str) -> HistoryKind | None:
+        users = self._users_of(name)
+        by_use: HistoryKind | None = None
+        if users:
+            by_use = "sessions" if isinstance(self.assets[users[0]], Station) else "power"
+        return by_use or self.histories[name].kind or KIND_BY_NAME.get(name)
+
+    def _users_of(self, history: str) -> list[str]:
+        return [name for name, asset in self.assets.items() if getattr(asset, "history", None) == history]
+
+    @field_validator("format")
+    @classmethod
+    def _check_format(cls, version: int) -> int:
+        if version != SITE_FORMAT:
+            raise ValueError(f"this version of chargetwin reads format {SITE_FORMAT}.")
+        return version
+
+    @model_validator(mode="after")
+    def _check_histories(self) -> Self:
+        for name, asset in self.assets.items():
+            history = getattr(asset, "history", None)
+            if history is None:
+                continue
+            if history not in self.histories:
+                raise mistake(f"assets.{name}.history", f"is {history!r}. {suggest(history, self.histories)}")
+            first = self._users_of(history)[0]
+            if first != name and (isinstance(asset, Station) or asset.kind != self.assets[first].kind):
+                raise mistake(
+                    f"assets.{name}.history",
+                    f"is {history!r}, which feeds {first}. Only loads, or PV plants, can share a history.",
+                )
+        for name in self.histories:
+            if self.history_kind(name) is None:
+                raise mistake(
+                    f"histories.{name}",
+                    f"is used by no asset and has no kind. {suggest(name, [*KIND_BY_NAME])}",
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _check_control(self) -> Self:
+        default = self.default_control
+        if default is not None and default not in self.control:
+            raise mistake("default_control", f"is {default!r}. {suggest(default, self.control)}")
+        for control, plugins in self.control.items():
+            for name in plugins:
+                if name in (GUARD, OPERATOR):
+                    raise mistake(f"control.{control}.{name}", "has a name that chargetwin uses itself.")
+        return self

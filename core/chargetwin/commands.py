@@ -1,0 +1,25 @@
+"""For a package that adds a command: the shared arguments. It imports no numerical library."""
+
+from ._core.options import (
+    ControlOption,
+    HistoryOption,
+    OutOption,
+    OverwriteOption,
+    SeedOption,
+    SetOption,
+    SiteArgument,
+    parse_histories,
+    parse_settings,
+)
+
+__all__ = [
+    "ControlOption",
+    "HistoryOption",
+    "OutOption",
+    "OverwriteOption",
+    "SeedOption",
+    "SetOption",
+    "SiteArgument",
+    "parse_histories",
+    "parse_settings",
+]

@@ -1,0 +1,24 @@
+"""For code that drives plugins, such as the twin. A control plugin has no use for it."""
+
+from ._core.context import World
+from ._core.guard.connection import share_fairly
+from ._core.history.opening import open_histories
+from ._core.history.view import Histories, NamedHistory
+from ._core.loop import Loop
+from ._core.registry import local_file, plugin_packages
+from ._core.requests import Requests
+from ._core.site.loading import LoadedSite, load_site
+
+__all__ = [
+    "Histories",
+    "LoadedSite",
+    "Loop",
+    "NamedHistory",
+    "Requests",
+    "World",
+    "load_site",
+    "local_file",
+    "open_histories",
+    "plugin_packages",
+    "share_fairly",
+]

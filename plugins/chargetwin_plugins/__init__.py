@@ -1,0 +1,1 @@
+"""The built-in forecasters, planners and controllers."""

@@ -1,0 +1,1 @@
+"""Plugins that ask the guard for power."""

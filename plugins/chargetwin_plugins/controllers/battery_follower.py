@@ -1,0 +1,47 @@
+"""The battery takes whatever separates the rest of the site from the dispatch plan."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from math import exp
+
+from pydantic import BaseModel, PositiveFloat
+
+from chargetwin import (
+    PCC,
+    BatteryId,
+    BatteryReading,
+    Context,
+    Controller,
+    DispatchPlan,
+    Meter,
+    PluginConfig,
+    Target,
+)
+
+
+class BatteryFollower(Controller):
+    """Holds the PCC on the dispatch plan with one battery."""
+
+    class Config(PluginConfig):
+        battery: BatteryId = "bess"
+        smoothing_s: PositiveFloat = 5.0
+        """The time constant on the measured load. Keep it above any delay that a meter's time stamps hide."""
+
+    class State(BaseModel):
+        other_kw: float = 0.0
+        measured_at: datetime | None = None
+
+    config: Config
+    state: State
+
+    def step(self, context: Context) -> Iterable[Target]:
+        config, state = self.config, self.state
+        pcc = context.latest(Meter, PCC)
+        # Both readings must be of one instant, or the battery's own moves would look like load.
+        battery = context.latest(BatteryReading, config.battery, as_of=pcc.time)
+        other_kw = pcc.p_kw - battery.p_kw
+        if state.measured_at is not None:
+            elapsed_s = (pcc.time - state.measured_at).total_seconds()
+            other_kw += (state.other_kw - other_kw) * exp(-elapsed_s / config.smoothing_s)
+        state.other_kw, state.measured_at = other_kw, pcc.time
+        yield Target(config.battery, context.scheduled(DispatchPlan) - other_kw)

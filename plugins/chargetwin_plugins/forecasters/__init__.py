@@ -1,0 +1,1 @@
+"""Plugins that say what will happen."""

@@ -1,0 +1,1 @@
+"""Plugins that commit to plans and bids."""

@@ -1,0 +1,21 @@
+"""The twin: simulated devices, replay, KPIs and the report.
+
+`replay`, `Run` and `open_run` load on first use, so that importing this package stays cheap.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .replaying import replay
+    from .runs.folder import Run, open_run
+
+__all__ = ["Run", "open_run", "replay"]
+
+_MODULES = {"replay": ".replaying", "Run": ".runs.folder", "open_run": ".runs.folder"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_MODULES[name], __name__), name)

@@ -1,0 +1,1 @@
+"""Simulated devices. Their losses, ramps, delays and errors are unknown to the plugins."""

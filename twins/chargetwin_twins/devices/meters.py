@@ -1,0 +1,48 @@
+"""Meters: readings come every so often, with noise, and late."""
+
+from collections import deque
+from collections.abc import Callable
+from datetime import datetime
+
+from chargetwin import Measurement
+
+from .device import Clock
+
+NOISE_BLOCK = 4096
+
+
+class Sampler:
+    """Takes one device's readings. Noise goes by step number, so it is the same under any control."""
+
+    def __init__(
+        self,
+        name: str,
+        read: Callable[[datetime, float], Measurement | None],
+        clock: Clock,
+        *,
+        noise: float,
+        period_s: float,
+        delay_s: float,
+    ) -> None:
+        self.read = read
+        self.every = max(1, round(period_s / clock.step_s))
+        self._name, self._clock, self._noise = name, clock, noise
+        self._delay_steps = int(delay_s / clock.step_s + 1e-9)
+        self._block = -1
+        self._errors: list[float] = []
+        self._on_the_way: deque[tuple[int, Measurement]] = deque()
+
+    def sample(self, index: int, time: datetime) -> Measurement | None:
+        """What arrives at the start of step `index`."""
+        reading = None
+        if index % self.every == 0:
+            block, place = divmod(index, NOISE_BLOCK)
+            if block != self._block:
+                errors = self._clock.rng(f"meter {self._name}", block).normal(0, self._noise, NOISE_BLOCK)
+                self._block, self._errors = block, errors.tolist()
+            reading = self.read(time, self._errors[place])
+        if not self._delay_steps:
+            return reading
+        if reading is not None:
+            self._on_the_way.append((index + self._delay_steps, reading))
+        return self._on_the_way.popleft()[1] if self._on_the_way and self._on_the_way[0][0] <= index else None

@@ -1,0 +1,28 @@
+"""Registers the twin's commands, bundled sites and synthetic histories, as any package does."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from chargetwin import hookimpl
+
+from . import commands
+
+
+@hookimpl
+def chargetwin_commands() -> dict[str, Callable[..., None]]:
+    return {"replay": commands.replay}
+
+
+@hookimpl
+def chargetwin_sites() -> dict[str, Path]:
+    return {file.parent.name: file for file in sorted(Path(__file__).parent.glob("sites/*/site.toml"))}
+
+
+@hookimpl
+def chargetwin_generators() -> dict[str, str]:
+    return {
+        "fast-charging": "chargetwin_twins.synthetic.sessions:fast_charging",
+        "office": "chargetwin_twins.synthetic.building:office",
+        "sky": "chargetwin_twins.synthetic.sun:sky",
+        "pv": "chargetwin_twins.synthetic.sun:pv",
+    }

@@ -1,0 +1,168 @@
+"""Replay: the twin and the plugins in one loop, on a virtual clock."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from datetime import date, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from chargetwin import InputError, PowerFlowError, day_span
+from chargetwin.grid import build_grid
+from chargetwin.runtime import LoadedSite, Loop, World, load_site, open_histories
+
+from .coverage import check_coverage
+from .devices.device import Clock
+from .runs.folder import Run, RunFolder
+from .runs.recorder import Recorder
+from .runs.summary import describe_inputs, finish_run
+from .settings import TwinSettings
+from .twin import Twin
+
+CHUNK_STEPS = 7200
+"""The series goes to disk this often, so memory does not grow with the period."""
+
+LEAD_IN_STEP = timedelta(minutes=1)
+TIMEOUT_IN_STEPS = 3
+YEARS = range(1972, 2200)
+
+
+def replay(
+    site: str | Path,
+    *,
+    control: str | None = None,
+    start: date | str | None = None,
+    days: int | None = None,
+    histories: Mapping[str, str | Path] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> Run:
+    """Replay `days` local days from `start`, and write the run's folder.
+
+    `histories` maps names to files, and `settings` dotted keys of the site file to values. Bad input
+    raises `InputError` before anything is written. A run that fails on the way is still recorded and
+    returned: see `Run.failures`.
+    """
+    loaded = load_site(site, histories, settings)
+    control = loaded.control_name(control)
+    first_day, days = _period(loaded, start, days)
+    folder = RunFolder(out, f"{loaded.file.name}-{control}-{first_day}", overwrite)
+    replay = Replay.prepare(loaded, control, first_day, days, seed)
+    with folder.staged() as staging:
+        recorder = Recorder(
+            staging, replay.world.site, replay.world.grid, replay.world.control_from, replay.settings.step_s
+        )
+        failures = replay.run(recorder, progress)
+        facts = describe_inputs(replay.site, control, replay.world) | {
+            "mode": "replay",
+            "from": first_day.isoformat(),
+            "days": days,
+            "step_s": replay.settings.step_s,
+        }
+        outcome = recorder.close(replay.twin.sessions(), replay.notes, failures)
+        finish_run(staging, replay.world.site, facts, outcome)
+    return Run(folder.path)
+
+
+@dataclass
+class Replay:
+    """One replay, checked and ready to run."""
+
+    site: LoadedSite
+    settings: TwinSettings
+    world: World
+    twin: Twin
+    plugins: Mapping[str, Any]
+    steps: int
+    notes: list[str]
+
+    @classmethod
+    def prepare(cls, site: LoadedSite, control: str, first_day: date, days: int, seed: int) -> "Replay":
+        if seed < 0:
+            raise InputError(f"the seed is {seed}, expected 0 or more.")
+        settings = TwinSettings.of(site)
+        site = _with_timeout_for(site, settings.step_s)
+        public, plugins = site.file.for_plugins(), site.control_plugins(control)
+        start = day_span(first_day, public.timezone)[0]
+        end = day_span(first_day + timedelta(days=days), public.timezone)[0]
+        histories = open_histories(site, seed)
+        notes = check_coverage(public, histories, start, end)
+        world = World(public, build_grid(public, site.folder, site.label), histories, seed, start)
+        twin = Twin(public, settings, world.grid, histories, Clock(start, settings.step_s, seed))
+        return cls(
+            site,
+            settings,
+            world,
+            twin,
+            plugins,
+            round((end - start).total_seconds() / settings.step_s),
+            notes,
+        )
+
+    def run(self, recorder: Recorder, progress: Callable[[float], None] | None = None) -> list[str]:
+        """Run to the end. Returns why it stopped short, if it did."""
+        loop = Loop(self.world, self.plugins, recorder.observe)
+        # One thread: the matrices are tiny, and sums must not depend on the number of cores.
+        with threadpool_limits(1):
+            self._lead_in(loop)
+            while self.twin.index < self.steps:
+                try:
+                    self._run_steps(loop, recorder, min(CHUNK_STEPS, self.steps - self.twin.index))
+                except PowerFlowError as error:
+                    return [
+                        f"The replay stopped at {self._now().astimezone(self.world.site.timezone)}: {error}"
+                    ]
+                finally:
+                    if self.twin.undrained:
+                        recorder.write(*self.twin.drain())
+                if progress:
+                    progress(self.twin.index / self.steps)
+        return []
+
+    def _now(self) -> datetime:
+        return self.twin.clock.time(self.twin.index * self.settings.step_s)
+
+    def _lead_in(self, loop: Loop) -> None:
+        start = self.world.control_from
+        for minutes in range(round(timedelta(hours=self.settings.lead_in_h) / LEAD_IN_STEP), 0, -1):
+            now = start - minutes * LEAD_IN_STEP
+            for reading in self.twin.at_rest(now):
+                loop.post(reading, now)
+            loop.advance(now)
+
+    def _run_steps(self, loop: Loop, recorder: Recorder, count: int) -> None:
+        twin, now, step = self.twin, self._now(), timedelta(seconds=self.settings.step_s)
+        for _ in range(count):
+            for reading in twin.measure(now):
+                loop.post(reading, now)
+            setpoints = loop.advance(now)
+            recorder.observe_setpoints(setpoints)
+            twin.advance(setpoints)
+            now += step
+
+
+def _period(site: LoadedSite, start: date | str | None, days: int | None) -> tuple[date, int]:
+    settings = TwinSettings.of(site)
+    start, days = start or settings.start, settings.days if days is None else days
+    if start is None:
+        raise InputError(f"{site.label} has no default period. Give --from, or set twin.from.")
+    try:
+        first_day = date.fromisoformat(str(start).removesuffix(" 00:00:00"))
+    except ValueError:
+        raise InputError(f"--from is {str(start)!r}, expected a date such as 2023-04-14.") from None
+    if days < 1:
+        raise InputError(f"--days is {days}, expected 1 or more.")
+    if first_day.year not in YEARS or first_day.year + days // 365 not in YEARS:
+        raise InputError(f"the period must lie within the years {YEARS[0]} to {YEARS[-1]}.")
+    return first_day, days
+
+
+def _with_timeout_for(site: LoadedSite, step_s: float) -> LoadedSite:
+    """At a coarse step, every reading would be stale by the next, so the guard's timeout grows with it."""
+    guard = site.file.guard
+    guard = guard.model_copy(update={"timeout_s": max(guard.timeout_s, TIMEOUT_IN_STEPS * step_s)})
+    return replace(site, file=site.file.model_copy(update={"guard": guard}))

@@ -1,0 +1,61 @@
+"""The CSV files of a run. A spreadsheet opens them without taking a name for a formula."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+SESSION_COLUMNS = {
+    "id": "text",
+    "asset": "text",
+    "plug": "text",
+    "arrival": "time",
+    "departure": "time",
+    "first_charge": "time",
+    "wanted_kwh": "number",
+    "delivered_kwh": "number",
+    "vehicle": "text",
+    "finished": "flag",
+}
+EVENT_COLUMNS = {
+    "time": "time",
+    "end": "time",
+    "seconds": "number",
+    "kind": "text",
+    "source": "text",
+    "asset": "text",
+    "text": "text",
+}
+
+NEEDS_APOSTROPHE = r"^(?=\s*[=+\-@]|['\t\r\n])"
+"""What a spreadsheet would run, and the apostrophe itself, so that reading gives back what was written."""
+
+
+def write_table(file: Path, rows: Iterable[Mapping[str, Any]], columns: Mapping[str, str]) -> None:
+    frame = pd.DataFrame(list(rows), columns=list(columns))
+    for name, kind in columns.items():
+        if kind == "text":
+            text = frame[name].astype(object).where(frame[name].notna(), "").astype(str)
+            frame[name] = text.str.replace(NEEDS_APOSTROPHE, "'", regex=True)
+        elif kind == "time":
+            frame[name] = pd.to_datetime(frame[name], utc=True).dt.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+            if len(frame) and frame[name].fillna(".000000Z").str.endswith(".000000Z").all():
+                frame[name] = frame[name].map(lambda text: text[:19] + "Z", na_action="ignore")
+        elif kind == "number":
+            frame[name] = frame[name].astype(float).round(6)
+    frame.to_csv(file, index=False, lineterminator="\r\n")
+
+
+def read_table(file: Path, columns: Mapping[str, str]) -> pd.DataFrame:
+    frame = pd.read_csv(file, dtype=str, keep_default_na=False)
+    for name, kind in columns.items():
+        if kind == "text":
+            frame[name] = frame[name].str.removeprefix("'")
+        elif kind == "time":
+            frame[name] = pd.to_datetime(frame[name], utc=True, format="ISO8601")
+        elif kind == "number":
+            frame[name] = pd.to_numeric(frame[name]).astype(float)
+        else:
+            frame[name] = frame[name] == "True"
+    return frame

@@ -1,0 +1,105 @@
+"""The site file's `[twin]` table. Plugins never see it."""
+
+from datetime import date
+from typing import Annotated, Any, Self
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
+
+from chargetwin import PCC, Fraction, InputError, Table, check_table, suggest
+from chargetwin.runtime import LoadedSite
+
+DISPATCH_INTERVAL_S = 300
+"""Tracking is scored on 5-minute means, as in the EPFL report."""
+
+
+class MeterModel(Table):
+    meter_noise_kw: NonNegativeFloat = 0.05
+    """The standard deviation of a power reading's error."""
+    meter_delay_s: NonNegativeFloat = 0.0
+    """From a reading to its arrival. It is rounded down to whole steps."""
+    meter_period_s: PositiveFloat | None = None
+    """By default 1 s for the PCC and for what can be controlled, and 5 s for the rest."""
+
+
+class PccModel(MeterModel):
+    meter_noise_kw: NonNegativeFloat = 0.1
+    meter_delay_s: NonNegativeFloat = 1.0
+
+
+class FrequencyModel(Table):
+    meter_noise_hz: NonNegativeFloat = 0.0005
+    meter_delay_s: NonNegativeFloat = 0.0
+    meter_period_s: PositiveFloat | None = None
+
+
+class CommandedModel(MeterModel):
+    delay_s: NonNegativeFloat = 0.0
+    """From a setpoint to the start of the response."""
+
+
+class BatteryModel(CommandedModel):
+    initial_soc: Fraction | None = None
+    """By default the middle of the band."""
+    loss_at_rated: Annotated[float, Field(ge=0, le=0.2)] = 0.06
+    """The share of rated power lost in the series resistance. It falls in proportion to the current."""
+    delay_s: NonNegativeFloat = 0.2
+    ramp_kw_per_s: PositiveFloat | None = None
+    """By default its rating in one second."""
+
+
+class StationModel(CommandedModel):
+    """The defaults are the GoFast charger's, from Table 4 and Figure 21 of the EPFL report."""
+
+    ramp_up_kw_per_s: PositiveFloat = 80 / 17.6
+    ramp_down_kw_per_s: PositiveFloat = 80 / 7
+    steady_error_scale: NonNegativeFloat = 1.0
+    """Multiplies the measured shortfall of DC plugs against their setpoint."""
+    never_pausing_share: Fraction = 0.5
+    """The share of AC cars that never draw under 1 kW a phase. The rest draw nothing under 7 A."""
+
+
+MODEL_BY_KIND: dict[str, type[Table]] = {
+    "battery": BatteryModel,
+    "station": StationModel,
+    "load": MeterModel,
+    "pv": CommandedModel,
+}
+
+
+class TwinSettings(Table):
+    step_s: Annotated[float, Field(ge=0.01)] = 1.0
+    start: date | None = Field(None, alias="from")
+    """The first day of the default period."""
+    days: PositiveInt = 1
+    lead_in_h: Annotated[float, Field(ge=0, le=168)] = 24.0
+    """How long forecasters and planners run before the period, so its first day has a day-ahead plan."""
+    stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
+    """A car short of its energy stays on for up to this share of its recorded stay."""
+    devices: dict[str, Any] = {}
+    """The model of each asset, of the meter `pcc`, and of the frequency meter `grid`."""
+
+    @field_validator("step_s")
+    @classmethod
+    def _check_step(cls, step_s: float) -> float:
+        if abs(DISPATCH_INTERVAL_S / step_s - max(1, round(DISPATCH_INTERVAL_S / step_s))) > 1e-9:
+            raise ValueError(f"it must divide {DISPATCH_INTERVAL_S} s, as 1, 5, 10, 30 and 60 do.")
+        return step_s
+
+    @classmethod
+    def of(cls, site: LoadedSite) -> Self:
+        """The site's settings, with a checked model in `devices` for every device."""
+        settings = check_table(cls, site.file.twin, file=site.label, key="twin")
+        models = {name: MODEL_BY_KIND[asset.kind] for name, asset in site.file.assets.items()}
+        models |= {PCC: PccModel, "grid": FrequencyModel}
+        for name in settings.devices:
+            if name not in models:
+                raise InputError(
+                    f"{site.label}: twin.devices.{name} is not an asset. {suggest(name, models)}"
+                )
+        devices = {
+            name: check_table(
+                model, settings.devices.get(name, {}), file=site.label, key=f"twin.devices.{name}"
+            )
+            for name, model in models.items()
+        }
+        return settings.model_copy(update={"devices": devices})

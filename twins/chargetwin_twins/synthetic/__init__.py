@@ -1,0 +1,1 @@
+"""Seeded synthetic histories that exist for any date."""

@@ -1,0 +1,44 @@
+"""What a replay shows in the terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+
+from .runs.folder import Run
+from .runs.headlines import headlines, period, synthetic_label
+
+NOTES_SHOWN = 8
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
+    """Gives a function to call with the fraction done. The bar shows only on a terminal."""
+    console = Console(stderr=True)
+    with Progress(
+        console=console, transient=True, disable=not console.is_terminal, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(title, total=1)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def print_run(run: Run) -> None:
+    console, summary = Console(markup=False, highlight=False), run.summary
+    console.print(f"{summary['site']['name']} with {summary['control']}, {period(summary)}", style="bold")
+    if label := synthetic_label(summary):
+        console.print(label, style="yellow")
+    table = Table(box=None, show_header=False)
+    table.add_column()
+    table.add_column(justify="right")
+    table.add_column()
+    for headline in headlines(run.kpis):
+        table.add_row(headline.label, headline.value, headline.unit, style="red" if headline.bad else None)
+    console.print(table)
+    notes = summary["notes"]
+    for note in notes[:NOTES_SHOWN]:
+        console.print(f"note: {note}", style="yellow", soft_wrap=True)
+    if len(notes) > NOTES_SHOWN:
+        console.print(f"The report has {len(notes) - NOTES_SHOWN} more notes.", style="yellow")
+    console.print(f"Report: {run.report}", soft_wrap=True)

@@ -1,0 +1,144 @@
+"""The simulated site: devices, an AC power flow, and meters."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from chargetwin import PCC, Battery, Frequency, Measurement, Meter, Pv, Setpoint, Site, Station
+from chargetwin.grid import Flows, Grid
+from chargetwin.runtime import Histories
+
+from .devices.battery import TwinBattery
+from .devices.device import Clock, Commanded, Device
+from .devices.meters import Sampler
+from .devices.profiles import CurtailablePv, Profile, Uncontrolled
+from .devices.station import TwinStation
+from .settings import TwinSettings
+
+Columns = dict[str, NDArray[Any]]
+
+FAST_METER_S, SLOW_METER_S = 1.0, 5.0
+HEARTBEATS_PER_TIMEOUT = 3
+
+
+class Twin:
+    """Call `measure` at the start of each step, then `advance` with the setpoints for it."""
+
+    def __init__(
+        self, site: Site, settings: TwinSettings, grid: Grid, histories: Histories, clock: Clock
+    ) -> None:
+        self.clock = clock
+        self.index = 0
+        """The number of the step to come."""
+        self._site, self._settings = site, settings
+        self._sources = {name: history.source for name, history in histories.items()}
+        self._profiles: dict[str | None, Profile] = {}
+        self.devices = [self._device(name) for name in grid.assets]
+        self._commanded = {device.name: device for device in self.devices if isinstance(device, Commanded)}
+        self._frequency = Profile(self._sources.get("frequency"), clock, site.grid.nominal_hz)
+        self._samplers = [self._sampler(device.name, device.reading) for device in self.devices]
+        self._samplers.append(self._sampler(PCC, self._read_pcc))
+        if "frequency" in self._sources:
+            self._samplers.append(self._sampler("grid", self._read_frequency))
+        self._stepper = grid.stepper()
+        self._powers: list[list[complex]] = []
+        self._frequencies: list[float] = []
+        # Before the first step, loads and sun stand at their first values, and the rest is idle.
+        idle = [device.advance(0) if isinstance(device, Uncontrolled) else 0j for device in self.devices]
+        self._pcc_kva = grid.stepper().step(idle)
+        self._frequency_hz = self._frequency.at(0)
+
+    def at_rest(self, time: datetime) -> list[Measurement]:
+        """What the batteries and stations report before the period starts."""
+        readings = (device.reading(time, 0.0) for device in self._commanded.values())
+        return [reading for reading in readings if reading is not None]
+
+    def measure(self, time: datetime) -> list[Measurement]:
+        """The readings that arrive now. At the start all meters report at once, as if long running."""
+        index = self.index
+        readings = [reading for sampler in self._samplers if (reading := sampler.sample(index, time))]
+        if index == 0:
+            readings += [reading for sampler in self._samplers if (reading := sampler.read(time, 0.0))]
+        return readings
+
+    def advance(self, setpoints: Iterable[Setpoint]) -> None:
+        index = self.index
+        for setpoint in setpoints:
+            self._commanded[setpoint.asset].command(setpoint, index * self.clock.step_s)
+        powers = [device.advance(index) for device in self.devices]
+        self._pcc_kva = self._stepper.step(powers)
+        self._frequency_hz = self._frequency.at(index)
+        self._powers.append(powers)
+        self._frequencies.append(self._frequency_hz)
+        self.index = index + 1
+
+    def sessions(self) -> list[dict[str, Any]]:
+        """A row for each car that has arrived."""
+        return [
+            row for device in self.devices if isinstance(device, TwinStation) for row in device.sessions()
+        ]
+
+    @property
+    def undrained(self) -> int:
+        return len(self._powers)
+
+    def drain(self) -> tuple[Columns, Flows]:
+        """The true values of the steps since the last call."""
+        powers, flows = np.array(self._powers, dtype=complex), self._stepper.drain()
+        columns: Columns = {
+            "pcc.p_kw": flows.pcc_p_kw,
+            "pcc.q_kvar": flows.pcc_q_kvar,
+            "grid.losses_kw": flows.losses_kw,
+            "grid.v_min_pu": flows.v_pu.min(axis=1),
+            "grid.v_max_pu": flows.v_pu.max(axis=1),
+            "grid.loading_max_percent": flows.loading_percent.max(axis=1, initial=0.0),
+            "grid.frequency_hz": np.array(self._frequencies),
+        }
+        if self._site.grid.file is not None:
+            columns["grid.other_kw"] = flows.other_kw
+        for device, power in zip(self.devices, powers.T, strict=True):
+            columns |= {f"{device.name}.p_kw": power.real + 0.0, f"{device.name}.q_kvar": power.imag + 0.0}
+            columns |= device.drain(len(powers))
+        self._powers, self._frequencies = [], []
+        return columns, flows
+
+    def _device(self, name: str) -> Device:
+        asset, model = self._site.assets[name], self._settings.devices[name]
+        if isinstance(asset, Battery):
+            return TwinBattery(name, asset, model, self.clock)
+        source = self._sources.get(asset.history or "")
+        if isinstance(asset, Station):
+            return TwinStation(
+                name,
+                asset,
+                model,
+                self.clock,
+                source,
+                stay_longer=self._settings.stay_longer,
+                heartbeat_s=self._site.guard.timeout_s / HEARTBEATS_PER_TIMEOUT,
+            )
+        profile = self._profiles.setdefault(asset.history, Profile(source, self.clock))
+        if isinstance(asset, Pv) and asset.curtailable:
+            return CurtailablePv(name, asset, model, profile, self._site.history_share(name), self.clock)
+        return Uncontrolled(name, asset, profile, self._site.history_share(name), self.clock)
+
+    def _sampler(self, name: str, read: Any) -> Sampler:
+        model = self._settings.devices[name]
+        slow = name in self._site.assets and name not in self._commanded
+        return Sampler(
+            name,
+            read,
+            self.clock,
+            noise=model.meter_noise_hz if name == "grid" else model.meter_noise_kw,
+            period_s=model.meter_period_s or (SLOW_METER_S if slow else FAST_METER_S),
+            delay_s=model.meter_delay_s,
+        )
+
+    def _read_pcc(self, time: datetime, noise_kw: float) -> Meter:
+        return Meter(source=PCC, time=time, p_kw=self._pcc_kva.real + noise_kw, q_kvar=self._pcc_kva.imag)
+
+    def _read_frequency(self, time: datetime, noise_hz: float) -> Frequency:
+        return Frequency(source="grid", time=time, frequency_hz=self._frequency_hz + noise_hz)
