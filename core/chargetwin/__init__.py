@@ -4,6 +4,7 @@
 `chargetwin.testing` the test kit, and `chargetwin.runtime` what a driver or a command needs.
 """
 
+from ._core.adapter import Adapter, AdapterConfig, Emulator, Link, Rig
 from ._core.catalogue import list_plugins, new_site
 from ._core.context import Context
 from ._core.days import day_span, local_time
@@ -18,22 +19,22 @@ from ._core.messages import (
     Fraction,
     Frequency,
     Health,
+    HistoryUpdate,
     Measurement,
     Message,
     Meter,
     Notice,
     PlugReading,
+    PmuReading,
     Schedule,
     Setpoint,
     StationReading,
 )
 from ._core.plugin import (
-    Adapter,
     AssetId,
     BatteryId,
     Controller,
     Forecaster,
-    Link,
     Output,
     Planner,
     PluginConfig,
@@ -48,6 +49,7 @@ from ._core.site.table import Table, check_table
 __all__ = [
     "PCC",
     "Adapter",
+    "AdapterConfig",
     "AssetId",
     "Battery",
     "BatteryId",
@@ -59,11 +61,13 @@ __all__ = [
     "Controller",
     "DispatchPlan",
     "Duration",
+    "Emulator",
     "Forecast",
     "Forecaster",
     "Fraction",
     "Frequency",
     "Health",
+    "HistoryUpdate",
     "InputError",
     "Link",
     "Load",
@@ -78,9 +82,11 @@ __all__ = [
     "Plug",
     "PlugReading",
     "PluginConfig",
+    "PmuReading",
     "PowerFlowError",
     "Pv",
     "Request",
+    "Rig",
     "Schedule",
     "Setpoint",
     "Site",

@@ -18,9 +18,9 @@ def check_coverage(site: Site, histories: Histories, start: datetime, end: datet
             continue
         if start < span[0] or end > span[1]:
             raise InputError(
-                f"history {name} ({history.origin}) covers {_local(span[0], site)} to {_local(span[1], site)}, "
-                f"but the replay needs {_local(start, site)} to {_local(end, site)}. "
-                f"Choose another period with --from and --days, or set histories.{name}.shift."
+                f"history {name} ({history.origin}) covers {_local(span[0], site)} to "
+                f"{_local(span[1], site)}, but the replay needs {_local(start, site)} to "
+                f"{_local(end, site)}. Choose another period with --from and --days, or set histories.{name}.shift."
             )
         if history.kind == "sessions":
             notes += _outages(name, site, histories, start, end)

@@ -32,6 +32,13 @@ class FrequencyModel(Table):
     meter_period_s: PositiveFloat | None = None
 
 
+class PmuModel(Table):
+    meter_noise_pu: NonNegativeFloat = 0.0001
+    """The standard deviation of the error, as a share of the voltage and of the current."""
+    meter_delay_s: NonNegativeFloat = 0.0
+    meter_period_s: PositiveFloat | None = None
+
+
 class CommandedModel(MeterModel):
     delay_s: NonNegativeFloat = 0.0
     """From a setpoint to the start of the response."""
@@ -76,7 +83,7 @@ class TwinSettings(Table):
     stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """A car short of its energy stays on for up to this share of its recorded stay."""
     devices: dict[str, Any] = {}
-    """The model of each asset, of the meter `pcc`, and of the frequency meter `grid`."""
+    """The model of each asset and PMU, of the meter `pcc`, and of the frequency meter `grid`."""
 
     @field_validator("step_s")
     @classmethod
@@ -90,7 +97,7 @@ class TwinSettings(Table):
         """The site's settings, with a checked model in `devices` for every device."""
         settings = check_table(cls, site.file.twin, file=site.label, key="twin")
         models = {name: MODEL_BY_KIND[asset.kind] for name, asset in site.file.assets.items()}
-        models |= {PCC: PccModel, "grid": FrequencyModel}
+        models |= {PCC: PccModel, "grid": FrequencyModel} | dict.fromkeys(site.file.pmus, PmuModel)
         for name in settings.devices:
             if name not in models:
                 raise InputError(

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from chargetwin import PCC, Battery, Frequency, Measurement, Meter, Pv, Setpoint, Site, Station
+from chargetwin import PCC, Battery, Frequency, Measurement, Meter, PmuReading, Pv, Setpoint, Site, Station
 from chargetwin.grid import Flows, Grid
 from chargetwin.runtime import Histories
 
 from .devices.battery import TwinBattery
 from .devices.device import Clock, Commanded, Device
-from .devices.meters import Sampler
+from .devices.meters import Sampler, TwinPmus
 from .devices.profiles import CurtailablePv, Profile, Uncontrolled
 from .devices.station import TwinStation
 from .settings import TwinSettings
@@ -43,6 +44,8 @@ class Twin:
         self._samplers.append(self._sampler(PCC, self._read_pcc))
         if "frequency" in self._sources:
             self._samplers.append(self._sampler("grid", self._read_frequency))
+        self._pmus = TwinPmus(site, grid)
+        self._samplers += [self._sampler(name, partial(self._read_pmu, name)) for name in site.pmus]
         self._stepper = grid.stepper()
         self._powers: list[list[complex]] = []
         self._frequencies: list[float] = []
@@ -59,7 +62,11 @@ class Twin:
     def measure(self, time: datetime) -> list[Measurement]:
         """The readings that arrive now. At the start all meters report at once, as if long running."""
         index = self.index
-        readings = [reading for sampler in self._samplers if (reading := sampler.sample(index, time))]
+        readings = [
+            reading
+            for sampler in self._samplers
+            if sampler.due <= index and (reading := sampler.sample(index, time)) is not None
+        ]
         if index == 0:
             readings += [reading for sampler in self._samplers if (reading := sampler.read(time, 0.0))]
         return readings
@@ -127,18 +134,22 @@ class Twin:
 
     def _sampler(self, name: str, read: Any) -> Sampler:
         model = self._settings.devices[name]
-        slow = name in self._site.assets and name not in self._commanded
+        slow = name not in (PCC, "grid", *self._commanded)
+        noise = next(value for key, value in model if key.startswith("meter_noise"))
         return Sampler(
             name,
             read,
             self.clock,
-            noise=model.meter_noise_hz if name == "grid" else model.meter_noise_kw,
+            noise=noise,
             period_s=model.meter_period_s or (SLOW_METER_S if slow else FAST_METER_S),
             delay_s=model.meter_delay_s,
         )
 
     def _read_pcc(self, time: datetime, noise_kw: float) -> Meter:
         return Meter(source=PCC, time=time, p_kw=self._pcc_kva.real + noise_kw, q_kvar=self._pcc_kva.imag)
+
+    def _read_pmu(self, name: str, time: datetime, error: float) -> PmuReading:
+        return self._pmus.reading(name, time, error, [device.power_kva for device in self.devices])
 
     def _read_frequency(self, time: datetime, noise_hz: float) -> Frequency:
         return Frequency(source="grid", time=time, frequency_hz=self._frequency_hz + noise_hz)

@@ -39,7 +39,7 @@ def _without_commas(sheet: Sheet, header: str, text: "pd.Series[str]") -> "pd.Se
     if len(marks) == 2:
         doubt = text[text.str.contains(",", regex=False)]
         raise sheet.error(
-            f'{header} is {doubt.iloc[0]!r}: the comma may be a decimal mark or not. Set {key} to "," or ".".',
+            f'{header} is {doubt.iloc[0]!r}: is the comma a decimal mark? Set {key} to "," or ".".',
             doubt.index[0],
         )
     odd = text[~fits[marks[0]]] if marks else min((text[~fit] for fit in fits.values()), key=len)

@@ -98,7 +98,7 @@ def _text_rows(file: Path) -> dict[int, Sequence[Any]]:
     separator = max(SEPARATORS, key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in sample))
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
     try:
-        return {reader.line_num: row for row in reader if row and not row[0].startswith("#")}
+        return dict((reader.line_num, row) for row in reader if row and not row[0].startswith("#"))  # noqa: C402
     except csv.Error as error:
         raise InputError(f"{file}, line {reader.line_num}: {error}. Is a quote left open?") from None
 

@@ -23,6 +23,7 @@ def read_times(sheet: Sheet, header: str, *, in_order: bool) -> "Times[pd.Timest
     Otherwise it is taken as the first.
     """
     cells = sheet.cells[header].dropna()
+    times: Times[pd.Timestamp]
     if isinstance(cells.dtype, pd.DatetimeTZDtype):
         times = cells.dt.tz_convert("UTC")
     elif pd.api.types.is_datetime64_dtype(cells):
@@ -44,9 +45,11 @@ def _refuse_unread(sheet: Sheet, header: str, times: "Times[Any]") -> None:
 
 def _from_epoch(sheet: Sheet, header: str, cells: "Times[Any]", first: float) -> "Times[pd.Timestamp]":
     numbers = pd.to_numeric(cells, errors="coerce")
-    unit = next((unit for unit, size in EPOCH_UNITS.items() if first < 4 * size), "ns")
+    unit: Any = next((unit for unit, size in EPOCH_UNITS.items() if first < 4 * size), "ns")
     size = EPOCH_UNITS[unit]
-    times = pd.to_datetime(numbers.where(numbers.between(size / 2, 4 * size)), unit=unit, utc=True)
+    times: Times[pd.Timestamp] = pd.to_datetime(
+        numbers.where(numbers.between(size / 2, 4 * size)), unit=unit, utc=True
+    )
     _refuse_unread(sheet, header, times)
     return times
 
@@ -92,7 +95,7 @@ def _localise(sheet: Sheet, header: str, naive: "Times[Any]", in_order: bool) ->
         rising = naive if naive.iloc[0] <= naive.iloc[-1] else naive[::-1]
         # Once the clock has gone back, stamps repeat or fall behind the latest so far.
         summer = ~(rising <= rising.cummax().shift()).reindex(naive.index).to_numpy()
-    times = naive.dt.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    times: Times[pd.Timestamp] = naive.dt.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
     if times.isna().any():
         line = times.index[times.isna()][0]
         raise sheet.error(

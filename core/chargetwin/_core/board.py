@@ -49,7 +49,7 @@ class Board:
 
     def latest(self, kind: type[M], key: str, as_of: datetime | None = None) -> M | None:
         """The newest message, or the newest that is dated `as_of` or earlier."""
-        held = self.held(kind, key)
+        held: Sequence[M] = self._held.get((kind, key), ())
         if as_of is None:
             return held[-1] if held else None
         for message in reversed(held):

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
@@ -64,7 +65,8 @@ def main() -> None:
     app = typer.Typer(
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
-    for name, command in {**registry().commands, "plugins": plugins, "new-site": new_site}.items():
+    own: dict[str, Callable[..., None]] = {"plugins": plugins, "new-site": new_site}
+    for name, command in (registry().commands | own).items():
         app.command(name)(command)
     try:
         app(prog_name="chargetwin")

@@ -21,7 +21,9 @@ OPERATOR = "operator"
 
 FINITE = ConfigDict(allow_inf_nan=False)
 Fraction = Annotated[float, Field(ge=0, le=1)]
-UtcTime = Annotated[AwareDatetime, AfterValidator(lambda time: time.astimezone(UTC))]
+UtcTime = Annotated[
+    AwareDatetime, AfterValidator(lambda time: time if time.tzinfo is UTC else time.astimezone(UTC))
+]
 
 
 class Message(BaseModel):
@@ -102,6 +104,30 @@ class Frequency(Measurement):
     frequency_hz: PositiveFloat
 
 
+class PmuReading(Measurement):
+    """The positive-sequence phasors at one of the site's `pmus`. Power flows in the current's direction."""
+
+    v_pu: PositiveFloat
+    v_angle_deg: float | None = None
+    current_a: float | None = None
+    current_angle_deg: float | None = None
+    p_kw: float | None = None
+    q_kvar: float | None = None
+    frequency_hz: PositiveFloat | None = None
+
+
+class HistoryUpdate(Message):
+    """New values of a named history, such as tomorrow's prices. They replace what they overlap."""
+
+    history: str
+    intervals: tuple[tuple[UtcTime, UtcTime, float | str], ...] = Field(min_length=1)
+    """Start, end and value, in order."""
+
+    @property
+    def key(self) -> str:
+        return self.history
+
+
 class Schedule(Message):
     """The base of messages that hold one value for each of a run of equal intervals.
 
@@ -153,7 +179,7 @@ class Notice(Message):
 
 
 class Health(Message):
-    """A plugin's or an adapter's state, published when it changes."""
+    """A plugin's or an adapter's state, published when it changes. `waiting` lacks an input or a device."""
 
     state: Literal["ok", "waiting", "failed"]
     detail: str = ""

@@ -1,20 +1,17 @@
-"""The four kinds of plugin."""
+"""Plugins, and the three kinds that take part in control."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, BaseModel, NonNegativeFloat, PositiveFloat, ValidationInfo
 
 from .context import Context
 from .errors import suggest
-from .messages import Message, Setpoint
+from .messages import Message
 from .requests import Request
 from .site.model import Site
 from .site.table import Table
-
-if TYPE_CHECKING:
-    from datetime import datetime
 
 Output = Message | Request
 
@@ -89,33 +86,3 @@ class Controller(ControlPlugin):
     """Asks the guard for power. Controllers step last."""
 
     kind = "controller"
-
-
-class Link(Protocol):
-    """An adapter's side of the bus."""
-
-    site: Site
-
-    def now(self) -> "datetime":
-        """The time with which to stamp a reading."""
-
-    def publish(self, message: Message) -> None:
-        """Send a measurement, or a `Health` message. It never blocks."""
-
-
-class Adapter(Plugin, ABC):
-    """Talks to devices, and converts their units and signs. The only kind that does I/O."""
-
-    kind = "adapter"
-
-    class Config(Table):
-        assets: tuple[AssetId, ...] = ()
-        """The assets whose setpoints go to this adapter."""
-
-    @abstractmethod
-    async def run(self, link: Link) -> None:
-        """Publish measurements until cancelled."""
-
-    async def apply(self, setpoint: Setpoint) -> None:
-        """Command a device. Never called with an expired setpoint."""
-        raise NotImplementedError(f"{type(self).__name__} only measures; it cannot command {setpoint.asset}")

@@ -91,7 +91,7 @@ class Registry:
         found = self.load("plugins", name) if file is None else _local_class(file, name.partition(".py:")[2])
         if not _is_plugin(found):
             raise InputError(f"{name!r} is not a complete Forecaster, Planner, Controller or Adapter.")
-        return found  # type: ignore[no-any-return]
+        return found
 
 
 @cache

@@ -25,7 +25,7 @@ def trailing_average(
     wanted_clock, wanted_weekend = _clock_and_weekend(times, zone)
     any_day = past.groupby(clock).mean().reindex(wanted_clock).to_numpy(dtype=float)
     if not by_day_type:
-        return any_day
+        return np.asarray(any_day, float)
     same_type = past.groupby(2 * clock + weekend).mean().reindex(2 * wanted_clock + wanted_weekend)
     return np.where(same_type.isna(), any_day, same_type)
 

@@ -31,7 +31,7 @@ NEVER_BELOW_KW_PER_PHASE = 1.0
 
 @dataclass(slots=True)
 class Car:
-    """It accepts its peak power up to a knee in state of charge, less beyond, and nothing once it has its energy."""
+    """It accepts its peak power up to a knee in state of charge, less beyond, and none once satisfied."""
 
     plug: Plug
     departure_s: float

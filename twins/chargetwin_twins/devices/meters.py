@@ -4,7 +4,10 @@ from collections import deque
 from collections.abc import Callable
 from datetime import datetime
 
-from chargetwin import Measurement
+import numpy as np
+
+from chargetwin import Measurement, PmuReading, Site
+from chargetwin.grid import Flows, Grid
 
 from .device import Clock
 
@@ -25,7 +28,9 @@ class Sampler:
         delay_s: float,
     ) -> None:
         self.read = read
-        self.every = max(1, round(period_s / clock.step_s))
+        self.due = 0
+        """The next step at which `sample` has anything to do."""
+        self._every = max(1, round(period_s / clock.step_s))
         self._name, self._clock, self._noise = name, clock, noise
         self._delay_steps = int(delay_s / clock.step_s + 1e-9)
         self._block = -1
@@ -35,14 +40,35 @@ class Sampler:
     def sample(self, index: int, time: datetime) -> Measurement | None:
         """What arrives at the start of step `index`."""
         reading = None
-        if index % self.every == 0:
+        if index % self._every == 0:
             block, place = divmod(index, NOISE_BLOCK)
             if block != self._block:
                 errors = self._clock.rng(f"meter {self._name}", block).normal(0, self._noise, NOISE_BLOCK)
                 self._block, self._errors = block, errors.tolist()
             reading = self.read(time, self._errors[place])
         if not self._delay_steps:
+            self.due = index + self._every
             return reading
         if reading is not None:
             self._on_the_way.append((index + self._delay_steps, reading))
         return self._on_the_way.popleft()[1] if self._on_the_way and self._on_the_way[0][0] <= index else None
+
+
+class TwinPmus:
+    """Voltage and current magnitudes from the power flow. PMUs that are read together share one solution."""
+
+    def __init__(self, site: Site, grid: Grid) -> None:
+        self._pmus, self._grid = site.pmus, grid
+        self._solved: tuple[datetime, Flows] | None = None
+
+    def reading(self, name: str, time: datetime, error: float, powers_kva: list[complex]) -> PmuReading:
+        grid, pmu = self._grid, self._pmus[name]
+        if self._solved is None or self._solved[0] != time:
+            self._solved = time, grid.solve(np.real(powers_kva), np.imag(powers_kva))
+        flows = self._solved[1]
+        return PmuReading(
+            source=name,
+            time=time,
+            v_pu=flows.v_pu[grid.buses.index(pmu.bus)] * (1 + error),
+            current_a=flows.current_a[grid.branches.index(pmu.branch)] * (1 + error) if pmu.branch else None,
+        )

@@ -13,7 +13,7 @@ BLOCK_STEPS = 14400
 
 
 class Profile:
-    """A history's mean over each step of the twin, read a block at a time. Without a source it is constant."""
+    """A history's mean over each step, read a block at a time. Without a source it is constant."""
 
     def __init__(self, source: Source | None, clock: Clock, constant: float = 0.0) -> None:
         self._source, self._clock = source, clock

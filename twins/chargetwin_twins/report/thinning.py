@@ -35,5 +35,5 @@ def _extremes(frame: pd.DataFrame, size: int) -> pd.DataFrame:
         np.where(unknown, -np.inf, values).argmax(1),
     )
     picked = np.take_along_axis(values, np.sort(np.stack([lowest, highest], axis=1), axis=1), axis=1)
-    places = (np.arange(len(values))[:, None] * size + [0, size // 2]).ravel()
+    places = (np.arange(len(values))[:, None] * size + [0, size // 2]).ravel().astype(int)
     return pd.DataFrame(picked.reshape(-1, frame.shape[1]), frame.index[places], frame.columns, "float32")

@@ -52,7 +52,7 @@ def figures(site: Site, means: pd.DataFrame, sessions: pd.DataFrame) -> dict[str
         return {}
 
     def energy_kwh(power_kw: "pd.Series[float]") -> float:
-        return (power_kw * means["hours"]).sum()
+        return float((power_kw * means["hours"]).sum())
 
     kpis: dict[str, Any] = {}
     error_kw = (means["pcc.p_kw"] - means["plan.p_kw"]).dropna().abs()

@@ -14,7 +14,7 @@ from chargetwin.history import DailySource, HistoryRequest
 from .days import day_edges, day_rng, intervals, options_of, wander
 
 CLEARNESS = {"sunny": (0.92, 0.04), "cloudy": (0.6, 0.22), "overcast": (0.22, 0.09)}
-"""By class: the mean share of clear-sky output, and its spread within a day. The classes are equally likely."""
+"""By class: the mean share of clear-sky output, and its spread within a day. All are equally likely."""
 
 STEP_S = 300
 DAY_SPREAD, MEMORY_STEPS = 0.05, 8

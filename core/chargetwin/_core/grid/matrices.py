@@ -6,6 +6,7 @@ the per-unit voltage drop, so a few passes do. Only the nodes that carry power t
 """
 
 from collections.abc import Mapping, Sequence
+from operator import sub
 
 import numpy as np
 
@@ -17,8 +18,11 @@ from .model import Grid, no_solution
 
 MAX_PASSES = 300
 TOLERANCE_PU = 1e-12
+
 STEP_TOLERANCE_PU = 1e-6
-"""For the PCC power that the twin's meter reads: a few parts in a million. Records use the other."""
+SMALL_CHANGE_KVA = 0.25
+"""For the PCC power that the twin's meter reads. A change this small is passed on without its extra
+losses, which are a few watts. What `drain` records is solved in full for every step."""
 
 
 class MatrixGrid(Grid):
@@ -101,25 +105,28 @@ class _Stepper:
         self._background: list[complex] = grid._background.tolist()
         self._v = grid._v0
         self._steps: list[list[complex]] = []
-        self._last: list[complex] = []
-        self._pcc_kva = 0j
+        self._solved_for = [complex(np.inf)] * len(grid.assets)
+        self._rest_kva = 0j
+        """The PCC's power less the assets', when last solved."""
 
     def step(self, powers_kva: list[complex]) -> complex:
-        if powers_kva != self._last:
-            grid, v = self._grid, self._v
-            s = np.array(powers_kva + self._background, dtype=complex)
-            for _ in range(MAX_PASSES):
-                conj_i = s / v
-                before, v = v, grid._v0 - grid._z.dot(conj_i.conj())
-                change = v - before
-                if np.vdot(change, change).real < STEP_TOLERANCE_PU**2:
-                    break
-            else:
-                raise no_solution(grid.assets, powers_kva)
-            self._v, self._last = v, powers_kva
-            self._pcc_kva = grid._pcc_no_load + complex(grid._pcc_weights.dot(conj_i))
+        if not sum(map(abs, map(sub, powers_kva, self._solved_for))) < SMALL_CHANGE_KVA:
+            self._rest_kva = self._solve(powers_kva) - sum(powers_kva)
+            self._solved_for = powers_kva
         self._steps.append(powers_kva)
-        return self._pcc_kva
+        return sum(powers_kva, self._rest_kva)
+
+    def _solve(self, powers_kva: list[complex]) -> complex:
+        grid, v = self._grid, self._v
+        s = np.array(powers_kva + self._background, dtype=complex)
+        for _ in range(MAX_PASSES):
+            conj_i = s / v
+            before, v = v, grid._v0 - grid._z.dot(conj_i.conj())
+            change = v - before
+            if np.vdot(change, change).real < STEP_TOLERANCE_PU**2:
+                self._v = v
+                return grid._pcc_no_load + complex(grid._pcc_weights.dot(conj_i))
+        raise no_solution(grid.assets, powers_kva)
 
     def drain(self) -> Flows:
         steps, self._steps = self._steps, []

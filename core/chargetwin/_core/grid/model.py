@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import PowerFlowError
+from ..errors import InputError, PowerFlowError, suggest
 from ..site.model import Site
 from .flows import Complex, Flows, Sensitivities
 
@@ -48,7 +48,7 @@ class Grid(ABC):
     def _linearise(self, powers_kva: Complex) -> Sensitivities: ...
 
     def _powers(self, p_kw: ArrayLike, q_kvar: ArrayLike) -> Complex:
-        powers = np.asarray(p_kw, dtype=float) + 1j * np.asarray(q_kvar, dtype=float)
+        powers: Complex = np.asarray(p_kw, dtype=float) + 1j * np.asarray(q_kvar, dtype=float)
         if powers.shape[-1:] != (len(self.assets),):
             raise ValueError(f"the powers have shape {powers.shape}, expected a last axis over {self.assets}")
         if not np.isfinite(powers).all():
@@ -66,11 +66,17 @@ def no_solution(assets: Sequence[str], powers_kva: Sequence[complex] | Complex) 
 
 def build_grid(site: Site, folder: Path = Path(), label: str = "the site") -> Grid:
     """The site's grid. pandapower is imported only if there is a network."""
+    grid: Grid
     if site.grid.file is None and not site.grid.buses:
         from .matrices import single_bus
 
-        return single_bus(site, label)
+        grid = single_bus(site, label)
+    else:
+        from .network import network_grid
 
-    from .network import network_grid
-
-    return network_grid(site, folder, label)
+        grid = network_grid(site, folder, label)
+    for name, pmu in site.pmus.items():
+        for key, given, valid in (("bus", pmu.bus, grid.buses), ("branch", pmu.branch, grid.branches)):
+            if given is not None and given not in valid:
+                raise InputError(f"{label}: pmus.{name}.{key} is {given!r}. {suggest(given, valid)}")
+    return grid

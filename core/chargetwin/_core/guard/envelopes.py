@@ -118,15 +118,18 @@ class StationEnvelope(Envelope):
         self._station = station
         self._limit_kw, self._safe_kw = station.limit_kw, station.safe_kw
         self._plug_by_asset = {f"{name}.{plug}": plug for plug in station.plugs}
+        self._assets = {name, *self._plug_by_asset}
         self.p_kw = station.safe_kw
 
     def draft(self, wishes: Mapping[str, Wish], reading: StationReading | None, stale: str) -> None:
         before_kw, plugs_before = self.p_kw, self.plugs
+        if not stale and self._assets.isdisjoint(wishes):
+            self.plugs = {}
+            return self._begin(None, self._limit_kw, self._safe_kw)
         self._begin(wishes.get(self.name), self._limit_kw, self._safe_kw)
         self.clamp(0.0, self._limit_kw, "rating")
         self.plugs = {}
-        if not self._plug_by_asset.keys().isdisjoint(wishes):
-            self._draft_plugs(wishes)
+        self._draft_plugs(wishes)
         if self.q_kvar:
             self._clamp_reactive(self._station.rated_kva or 0.0)
         if stale:  # A failed read never raises a limit.

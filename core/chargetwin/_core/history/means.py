@@ -1,12 +1,13 @@
 """Means of histories over equal steps."""
 
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Real = NDArray[np.float64]
+Real = NDArray[np.floating[Any]]
 
 
 def seconds_from(origin: datetime, times: "pd.Series[pd.Timestamp]") -> Real:
@@ -21,7 +22,7 @@ def integrate(starts: Real, ends: Real, rates: Real, edges: Real) -> Real:
     order = np.argsort(knots, kind="stable")
     knots, rate = knots[order], np.cumsum(np.concatenate([rates, -rates])[order])
     total = np.concatenate([[0.0], np.cumsum(rate[:-1] * np.diff(knots))])
-    return np.diff(np.interp(edges, knots, total))
+    return np.asarray(np.diff(np.interp(edges, knots, total)))
 
 
 def series_means(frame: pd.DataFrame, start: datetime, step_s: float, count: int) -> Real:
@@ -47,4 +48,4 @@ def session_means(sessions: pd.DataFrame, start: datetime, step_s: float, count:
     """Charging power over each step, with each session's energy spread evenly over its stay."""
     starts, ends = seconds_from(start, sessions["arrival"]), seconds_from(start, sessions["departure"])
     power_kw = 3600 * sessions["energy_kwh"].to_numpy(dtype=float) / (ends - starts)
-    return np.maximum(integrate(starts, ends, power_kw, np.arange(count + 1) * float(step_s)) / step_s, 0)
+    return (integrate(starts, ends, power_kw, np.arange(count + 1) * float(step_s)) / step_s).clip(min=0)

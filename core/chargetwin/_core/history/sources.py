@@ -40,7 +40,7 @@ def session_frame(columns: Mapping[str, Any]) -> pd.DataFrame:
     count = len(columns["arrival"])
     frame = pd.DataFrame(
         {
-            name: pd.array(list(columns[name]) if name in columns else [None] * count, dtype=dtype)
+            name: pd.Series(list(columns[name]) if name in columns else [None] * count, dtype=dtype)
             for name, dtype in SESSION_COLUMNS.items()
         }
     )
@@ -75,8 +75,8 @@ class Source(ABC):
 
 def within(frame: pd.DataFrame, start: datetime, end: datetime) -> pd.DataFrame:
     if "arrival" in frame:
-        return frame.iloc[frame["arrival"].searchsorted(start) : frame["arrival"].searchsorted(end)]  # type: ignore[call-overload,no-any-return]
-    return frame.iloc[frame["end"].searchsorted(start, side="right") : frame["start"].searchsorted(end)]  # type: ignore[call-overload,no-any-return]
+        return frame.iloc[frame["arrival"].searchsorted(start) : frame["arrival"].searchsorted(end)]
+    return frame.iloc[frame["end"].searchsorted(start, side="right") : frame["start"].searchsorted(end)]
 
 
 class FrameSource(Source):

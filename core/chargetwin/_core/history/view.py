@@ -91,7 +91,7 @@ class History:
         means = session_means(self.read(name, start - LONGEST_STAY, end), start, step_s, count)
         local = index.tz_convert(self._zone).tz_localize(None).normalize()
         logged = pd.DatetimeIndex(self.logged_days(name, local[0].date(), local[-1].date()))
-        known = local.isin(logged) & (index + timedelta(seconds=step_s) <= self._now)
+        known = local.isin(logged) & (index + timedelta(seconds=step_s) <= pd.Timestamp(self._now))
         return pd.Series(np.where(known, means, np.nan), index)
 
     def logged_days(self, name: str, first: date, last: date) -> list[date]:

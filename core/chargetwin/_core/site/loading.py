@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ..adapter import Adapter
 from ..errors import InputError, suggest
-from ..plugin import Adapter, ControlPlugin, Plugin
+from ..plugin import ControlPlugin, Plugin
 from ..registry import registry
 from .histories import KIND_BY_NAME
 from .model import SiteFile

@@ -25,6 +25,14 @@ class GuardSpec(Table):
     """How far under the connection limit the guard aims."""
 
 
+class Pmu(Table):
+    """A phasor measurement unit."""
+
+    bus: str
+    branch: str | None = None
+    """The line or transformer whose current it measures, at the from end."""
+
+
 class Site(Table):
     """What a plugin may know: no twin parameters, file names or credentials."""
 
@@ -33,6 +41,7 @@ class Site(Table):
     grid: GridSpec
     guard: GuardSpec = GuardSpec()
     assets: dict[Name, Asset] = Field(min_length=1)
+    pmus: dict[Name, Pmu] = {}
 
     @cached_property
     def batteries(self) -> dict[str, Battery]:
@@ -62,6 +71,9 @@ class Site(Table):
         for name in self.assets:
             if name in RESERVED_NAMES:
                 raise mistake(f"assets.{name}", "has a name that chargetwin uses itself. Choose another.")
+        for name in self.pmus:
+            if name in RESERVED_NAMES or name in self.assets:
+                raise mistake(f"pmus.{name}", "has a name that is taken. Choose another.")
         return self
 
 

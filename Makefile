@@ -1,0 +1,43 @@
+# Needs only Python 3.11 or later. Everything is installed into .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+NODE_PEERS := $(if $(shell command -v npm),tests/node/node_modules/.installed)
+
+.PHONY: demo test check bench validate install
+
+demo: $(VENV)/.installed
+	$(BIN)/chargetwin replay epfl
+
+test: install
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+
+check: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: install
+	$(BIN)/pytest -m benchmark -s
+
+validate: install
+	$(BIN)/pytest -m study -s
+
+install: $(VENV)/.installed-dev $(NODE_PEERS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Try: make PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e .
+	@touch $@
+
+$(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[dev]'
+	@touch $@ $(VENV)/.installed
+
+tests/node/node_modules/.installed: tests/node/package.json
+	cd tests/node && npm install --ignore-scripts --legacy-peer-deps --no-package-lock --no-audit --no-fund
+	@touch $@
