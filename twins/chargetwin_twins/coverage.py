@@ -20,7 +20,8 @@ def check_coverage(site: Site, histories: Histories, start: datetime, end: datet
             raise InputError(
                 f"history {name} ({history.origin}) covers {_local(span[0], site)} to "
                 f"{_local(span[1], site)}, but the replay needs {_local(start, site)} to "
-                f"{_local(end, site)}. Choose another period with --from and --days, or set histories.{name}.shift."
+                f"{_local(end, site)}. Choose another period with --from and --days, "
+                f"or set histories.{name}.shift."
             )
         if history.kind == "sessions":
             notes += _outages(name, site, histories, start, end)

@@ -97,7 +97,8 @@ class TwinSettings(Table):
         """The site's settings, with a checked model in `devices` for every device."""
         settings = check_table(cls, site.file.twin, file=site.label, key="twin")
         models = {name: MODEL_BY_KIND[asset.kind] for name, asset in site.file.assets.items()}
-        models |= {PCC: PccModel, "grid": FrequencyModel} | dict.fromkeys(site.file.pmus, PmuModel)
+        models |= {PCC: PccModel, "grid": FrequencyModel}
+        models.update((name, PmuModel) for name in site.file.pmus)
         for name in settings.devices:
             if name not in models:
                 raise InputError(

@@ -51,6 +51,7 @@ def chart(
         "traces": list(traces),
         "layout": {
             "yaxis": {"title": {"text": unit}} | layout.pop("yaxis", {}),
+            "showlegend": "xaxis" not in layout or len(traces) > 1,
             "shapes": [dashes | {"y0": limit, "y1": limit} for limit in limits],
             **layout,
         },
@@ -251,7 +252,6 @@ def _timeline(title: str, groups: dict[str, Any], site: Site, total: int) -> lis
             yaxis=axis,
             barmode="overlay",
             hovermode="closest",
-            showlegend=True,
             height=110 + 28 * len(rows),
         )
     ]

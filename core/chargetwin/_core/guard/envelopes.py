@@ -1,14 +1,14 @@
 """What each kind of asset may do: ratings, state of charge, and safe values."""
 
 from collections.abc import Mapping
-from math import sqrt
+from math import hypot, sqrt
 from typing import Any, ClassVar
 
 from ..messages import BatteryReading, Clip, Measurement, Meter, StationReading
 from ..site.assets import Battery, Pv, Station
 from .wishes import Wish, finite
 
-DISCHARGE_EFFICIENCY_FLOOR = 0.8
+EFFICIENCY_FLOOR = 0.8
 """The guard assumes losses this bad when it asks how long the charge above the minimum will last."""
 
 
@@ -84,13 +84,16 @@ class BatteryEnvelope(Envelope):
         self.clamp(-self._rated_kva, self._rated_kva, "rating")
         above, below = reading.soc - self._soc_min, self._soc_max - reading.soc
         self.clamp(
-            -above * self._kw_per_soc * DISCHARGE_EFFICIENCY_FLOOR if above > 0 else 0.0,
+            -above * self._kw_per_soc * EFFICIENCY_FLOOR if above > 0 else 0.0,
             below * self._kw_per_soc if below > 0 else 0.0,
             "state of charge",
         )
         self._clamp_reactive(self._rated_kva)
-        if above <= 0 and self.p_kw <= 0:  # Reactive current has losses, which the cells would pay.
-            self._clamp_reactive(0.0, "state of charge")
+        if self.q_kvar:  # Reactive current has losses too, which the cells must be able to pay.
+            stored_kw = min(self.p_kw * EFFICIENCY_FLOOR, self.p_kw / EFFICIENCY_FLOOR)
+            spare_kw = max(max(above, 0.0) * self._kw_per_soc + stored_kw, 0.0)
+            room_kvar = sqrt(spare_kw * self._rated_kva / (1 - EFFICIENCY_FLOOR))
+            self._clamp_reactive(hypot(self.p_kw, room_kvar), "state of charge")
 
 
 class PvEnvelope(Envelope):
