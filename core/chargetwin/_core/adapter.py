@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from datetime import datetime
+from pathlib import Path
 from typing import Any, ClassVar, Protocol, TypeVar
 
 from .messages import Measurement, Message, Setpoint
@@ -17,6 +18,8 @@ class Link(Protocol):
     """An adapter's side of the bus."""
 
     site: Site
+    folder: Path
+    """The site file's folder, where its relative paths start."""
 
     def now(self) -> datetime:
         """The time with which to stamp a reading."""
@@ -32,6 +35,8 @@ class Rig(Protocol):
     """An emulator's side of the simulated site."""
 
     site: Site
+    folder: Path
+    """The site file's folder, where its relative paths start."""
 
     def now(self) -> datetime:
         """The wall clock, in UTC."""
