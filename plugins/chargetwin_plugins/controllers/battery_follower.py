@@ -25,7 +25,7 @@ class BatteryFollower(Controller):
     class Config(PluginConfig):
         battery: BatteryId = "bess"
         smoothing_s: PositiveFloat = 5.0
-        """The time constant on the measured load. Keep it above any delay that a meter's time stamps hide."""
+        """The time constant on the measured load. Keep it at three times any delay that time stamps hide."""
 
     class State(BaseModel):
         other_kw: float = 0.0
