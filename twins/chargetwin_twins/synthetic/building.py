@@ -12,7 +12,7 @@ import pandas as pd
 from chargetwin import Table
 from chargetwin.history import DailySource, HistoryRequest
 
-from .days import day_edges, day_rng, intervals, options_of, wander
+from .days import KEPT_DAYS, day_edges, day_rng, intervals, options_of, wander
 
 WEEKDAY_KW = (9, 9, 9, 9, 9, 6, 10, 26, 42, 40, 41, 38, 17, 34, 34, 33, 25, 10, 9, 8, 7, 7, 7, 6)
 WEEKEND_KW = (9, 9, 9, 9, 9, 6, 6, 6, 6, 6, 6, 6, 6, 6, 7, 7, 7, 7, 7, 6, 6, 6, 6, 6)
@@ -33,4 +33,4 @@ def office(request: HistoryRequest) -> DailySource:
         factor = np.exp(DAY_SPREAD * rng.normal() + STEP_SPREAD * wander(rng, len(local), MEMORY_STEPS))
         return intervals(edges, usual_kw * factor)
 
-    return DailySource(make_day, request.zone)
+    return DailySource(make_day, request.zone, KEPT_DAYS)

@@ -14,6 +14,9 @@ from chargetwin.history import HistoryRequest
 
 T = TypeVar("T", bound=Table)
 
+KEPT_DAYS = 512
+"""Forecasters read more than a year of history every day. These days are small, and slow to make."""
+
 
 def options_of(request: HistoryRequest, model: type[T], kind: str) -> T:
     key = f"histories.{request.name}"

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from chargetwin import Table, day_span
 from chargetwin.history import DailySource, HistoryRequest, session_frame
 
-from .days import day_edges, day_rng, options_of
+from .days import KEPT_DAYS, day_edges, day_rng, options_of
 
 PER_DAY_FROM_MONDAY = np.array([7.03, 8.22, 7.83, 8.59, 9.90, 9.36, 8.92])
 ARRIVALS_BY_HOUR = np.array(
@@ -57,7 +57,7 @@ def fast_charging(request: HistoryRequest) -> DailySource:
         keys = ("id", "arrival", "departure", "energy_kwh", "peak_kw", "soc_arrival", "soc_departure")
         return session_frame({key: [car[key] for car in cars] for key in keys})
 
-    return DailySource(make_day, request.zone)
+    return DailySource(make_day, request.zone, KEPT_DAYS)
 
 
 def _draw(request: HistoryRequest, options: FastChargingOptions, day: date) -> list[dict[str, Any]]:

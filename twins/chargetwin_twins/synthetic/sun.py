@@ -11,7 +11,7 @@ from pydantic import Field, PositiveFloat
 from chargetwin import Table, day_span
 from chargetwin.history import DailySource, HistoryRequest
 
-from .days import day_edges, day_rng, intervals, options_of, wander
+from .days import KEPT_DAYS, day_edges, day_rng, intervals, options_of, wander
 
 CLEARNESS = {"sunny": (0.92, 0.04), "cloudy": (0.6, 0.22), "overcast": (0.22, 0.09)}
 """By class: the mean share of clear-sky output, and its spread within a day. All are equally likely."""
@@ -44,6 +44,7 @@ def sky(request: HistoryRequest) -> DailySource:
     return DailySource(
         lambda day: intervals(pd.DatetimeIndex(day_span(day, request.zone)), [sky_class(request.seed, day)]),
         request.zone,
+        KEPT_DAYS,
     )
 
 
@@ -59,4 +60,4 @@ def pv(request: HistoryRequest) -> DailySource:
         )
         return intervals(edges, options.peak_kw * np.minimum(clear * np.clip(clearness, 0.03, 1.0), 1.0))
 
-    return DailySource(make_day, request.zone)
+    return DailySource(make_day, request.zone, KEPT_DAYS)
