@@ -7,9 +7,11 @@ from ._core.history.sources import (
     FrameSource,
     HistoryRequest,
     Source,
+    Spliced,
     session_frame,
 )
 from ._core.history.view import History
+from ._core.site.histories import HistorySpec
 
 __all__ = [
     "SESSION_COLUMNS",
@@ -17,7 +19,9 @@ __all__ = [
     "FrameSource",
     "History",
     "HistoryRequest",
+    "HistorySpec",
     "Source",
+    "Spliced",
     "series_means",
     "session_frame",
 ]

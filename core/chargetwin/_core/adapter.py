@@ -53,6 +53,12 @@ class Rig(Protocol):
 class Emulator(ABC):
     """Speaks a device's side of a protocol on loopback, for the devices of a `Rig`."""
 
+    ignores_commands = False
+    """While this is set, the device answers a command as usual but does not take it up.
+
+    The conformance suite sets it, to see that the adapter reads back what it commanded.
+    """
+
     @abstractmethod
     async def start(self) -> Mapping[str, Any]:
         """Come on line, and return the settings that point the adapter here. Called again, it mends a cut."""

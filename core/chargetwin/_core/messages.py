@@ -104,6 +104,12 @@ class Frequency(Measurement):
     frequency_hz: PositiveFloat
 
 
+class Irradiance(Measurement):
+    """Sunlight on a sensor. Its source is the sensor's name."""
+
+    irradiance_w_per_m2: float
+
+
 class PmuReading(Measurement):
     """The positive-sequence phasors at one of the site's `pmus`. Power flows in the current's direction."""
 
