@@ -7,7 +7,8 @@ from ._core.history.view import Histories, NamedHistory
 from ._core.loop import Loop
 from ._core.registry import local_file, plugin_packages
 from ._core.requests import Requests
-from ._core.site.loading import LoadedSite, load_site
+from ._core.site.histories import positive_duration
+from ._core.site.loading import LoadedSite, load_site, site_from_tables
 
 __all__ = [
     "Histories",
@@ -20,5 +21,7 @@ __all__ = [
     "local_file",
     "open_histories",
     "plugin_packages",
+    "positive_duration",
     "share_fairly",
+    "site_from_tables",
 ]

@@ -1,18 +1,20 @@
 """The twin: simulated devices, replay, KPIs and the report.
 
-`replay`, `Run` and `open_run` load on first use, so that importing this package stays cheap.
+Its functions load on first use, so that importing this package stays cheap.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .live.running import export, run, verify
     from .replaying import replay
     from .runs.folder import Run, open_run
 
-__all__ = ["Run", "open_run", "replay"]
+__all__ = ["Run", "export", "open_run", "replay", "run", "verify"]
 
 _MODULES = {"replay": ".replaying", "Run": ".runs.folder", "open_run": ".runs.folder"}
+_MODULES |= dict.fromkeys(("run", "export", "verify"), ".live.running")
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,10 @@ FromOption = Annotated[
     str | None, typer.Option("--from", metavar="DATE", help="The first local day. Default: the site's.")
 ]
 DaysOption = Annotated[int | None, typer.Option("--days", metavar="N", help="Default: the site's.")]
+RecordingOption = Annotated[
+    str | None,
+    typer.Option("--recording", metavar="DIR", help="Take the histories from a live run's folder."),
+]
 
 
 def replay(
@@ -28,6 +32,7 @@ def replay(
     start: FromOption = None,
     days: DaysOption = None,
     history: HistoryOption = None,
+    recording: RecordingOption = None,
     setting: SetOption = None,
     seed: SeedOption = 0,
     out: OutOption = None,
@@ -45,6 +50,7 @@ def replay(
             start=start,
             days=days,
             histories=histories,
+            recording=recording,
             settings=settings,
             seed=seed,
             out=out,

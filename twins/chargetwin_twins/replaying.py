@@ -8,12 +8,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from chargetwin import InputError, PowerFlowError, day_span
+from chargetwin import InputError, PowerFlowError
 from chargetwin.grid import build_grid
 from chargetwin.runtime import LoadedSite, Loop, World, load_site, open_histories
 
 from .coverage import check_coverage
 from .devices.device import Clock
+from .live.recorded import recorded_histories
+from .period import choose_period
 from .runs.folder import Run, RunFolder
 from .runs.recorder import Recorder
 from .runs.summary import describe_inputs, finish_run
@@ -25,7 +27,6 @@ CHUNK_STEPS = 7200
 
 LEAD_IN_STEP = timedelta(minutes=1)
 TIMEOUT_IN_STEPS = 3
-YEARS = range(1972, 2200)
 
 
 def replay(
@@ -35,6 +36,7 @@ def replay(
     start: date | str | None = None,
     days: int | None = None,
     histories: Mapping[str, str | Path] | None = None,
+    recording: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
     seed: int = 0,
     out: str | Path | None = None,
@@ -45,13 +47,18 @@ def replay(
 
     `histories` maps names to files, and `settings` dotted keys of the site file to values. Bad input
     raises `InputError` before anything is written. A run that fails on the way is still recorded and
-    returned: see `Run.failures`.
+    returned: see `Run.failures`. `recording` is a live run's folder to take the histories from. Without
+    `start`, its span is the period, and the batteries start as they did in it.
     """
     loaded = load_site(site, histories, settings)
+    if recording is not None:
+        recorded = dict.fromkeys(recorded_histories(recording, loaded.file), recording)
+        loaded = load_site(site, {**recorded, **(histories or {})}, settings)
     control = loaded.control_name(control)
-    first_day, days = _period(loaded, start, days)
+    loaded, span = choose_period(loaded, start, days)
+    first_day = span[0].astimezone(loaded.file.timezone).date()
     folder = RunFolder(out, f"{loaded.file.name}-{control}-{first_day}", overwrite)
-    replay = Replay.prepare(loaded, control, first_day, days, seed)
+    replay = Replay.prepare(loaded, control, span, seed)
     with folder.staged() as staging:
         recorder = Recorder(
             staging, replay.world.site, replay.world.grid, replay.world.control_from, replay.settings.step_s
@@ -59,8 +66,8 @@ def replay(
         failures = replay.run(recorder, progress)
         facts = describe_inputs(replay.site, control, replay.world) | {
             "mode": "replay",
-            "from": first_day.isoformat(),
-            "days": days,
+            "start": span[0].isoformat(),
+            "end": span[1].isoformat(),
             "step_s": replay.settings.step_s,
         }
         outcome = recorder.close(replay.twin.sessions(), replay.notes, failures)
@@ -81,14 +88,13 @@ class Replay:
     notes: list[str]
 
     @classmethod
-    def prepare(cls, site: LoadedSite, control: str, first_day: date, days: int, seed: int) -> "Replay":
+    def prepare(cls, site: LoadedSite, control: str, span: tuple[datetime, datetime], seed: int) -> "Replay":
         if seed < 0:
             raise InputError(f"the seed is {seed}, expected 0 or more.")
         settings = TwinSettings.of(site)
         site = _with_timeout_for(site, settings.step_s)
         public, plugins = site.file.for_plugins(), site.control_plugins(control)
-        start = day_span(first_day, public.timezone)[0]
-        end = day_span(first_day + timedelta(days=days), public.timezone)[0]
+        start, end = span
         histories = open_histories(site, seed)
         notes = check_coverage(public, histories, start, end)
         world = World(public, build_grid(public, site.folder, site.label), histories, seed, start)
@@ -99,7 +105,7 @@ class Replay:
             world,
             twin,
             plugins,
-            round((end - start).total_seconds() / settings.step_s),
+            int((end - start).total_seconds() / settings.step_s + 1e-6),
             notes,
         )
 
@@ -143,22 +149,6 @@ class Replay:
             recorder.observe_setpoints(setpoints)
             twin.advance(setpoints)
             now += step
-
-
-def _period(site: LoadedSite, start: date | str | None, days: int | None) -> tuple[date, int]:
-    settings = TwinSettings.of(site)
-    start, days = start or settings.start, settings.days if days is None else days
-    if start is None:
-        raise InputError(f"{site.label} has no default period. Give --from, or set twin.from.")
-    try:
-        first_day = date.fromisoformat(str(start).removesuffix(" 00:00:00"))
-    except ValueError:
-        raise InputError(f"--from is {str(start)!r}, expected a date such as 2023-04-14.") from None
-    if days < 1:
-        raise InputError(f"--days is {days}, expected 1 or more.")
-    if first_day.year not in YEARS or first_day.year + days // 365 not in YEARS:
-        raise InputError(f"the period must lie within the years {YEARS[0]} to {YEARS[-1]}.")
-    return first_day, days
 
 
 def _with_timeout_for(site: LoadedSite, step_s: float) -> LoadedSite:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
 
-from chargetwin import PCC, Fraction, InputError, Table, check_table, suggest
+from chargetwin import PCC, Duration, Fraction, InputError, Table, check_table, suggest
 from chargetwin.runtime import LoadedSite
 
 DISPATCH_INTERVAL_S = 300
@@ -73,6 +73,14 @@ MODEL_BY_KIND: dict[str, type[Table]] = {
 }
 
 
+class Cut(Table):
+    """A link that `run --emulate` drops for a while."""
+
+    adapter: str
+    after: Duration
+    lasts: Duration
+
+
 class TwinSettings(Table):
     step_s: Annotated[float, Field(ge=0.01)] = 1.0
     start: date | None = Field(None, alias="from")
@@ -82,6 +90,7 @@ class TwinSettings(Table):
     """How long forecasters and planners run before the period, so its first day has a day-ahead plan."""
     stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """A car short of its energy stays on for up to this share of its recorded stay."""
+    cuts: tuple[Cut, ...] = ()
     devices: dict[str, Any] = {}
     """The model of each asset and PMU, of the meter `pcc`, and of the frequency meter `grid`."""
 

@@ -71,6 +71,10 @@ class Twin:
             readings += [reading for sampler in self._samplers if (reading := sampler.read(time, 0.0))]
         return readings
 
+    def command(self, setpoint: Setpoint, at_s: float) -> None:
+        """Give a setpoint within the step to come, at these seconds from the start."""
+        self._commanded[setpoint.asset].command(setpoint, at_s)
+
     def advance(self, setpoints: Iterable[Setpoint]) -> None:
         index = self.index
         for setpoint in setpoints:

@@ -1,7 +1,7 @@
 """The latest messages, as plugins and the guard see them."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
@@ -35,7 +35,7 @@ class Board:
             elif message.time <= held[-1].time:
                 return False
         elif held is None:
-            held = self._held[slot] = deque(maxlen=None if Schedule in lineage else 1)
+            held = self._held[slot] = deque(maxlen=_capacity(slot[0]))
         elif message.time < held[-1].time:
             return False
         elif Schedule in lineage:
@@ -56,6 +56,27 @@ class Board:
             if message.time <= as_of:
                 return message
         return None
+
+    def __iter__(self) -> Iterator[Message]:
+        """Every message. Those of one type and key come oldest first."""
+        return (message for held in self._held.values() for message in held)
+
+    def slots(self) -> list[tuple[type[Message], str]]:
+        return list(self._held)
+
+    def replace(self, kind: type[Message], key: str, messages: Iterable[Message]) -> None:
+        """Hold exactly these of one type and key, as another board does."""
+        self._held[kind, key] = deque(messages, maxlen=_capacity(kind))
+
+    def mirror(self, other: "Board") -> None:
+        """Hold what another board holds now."""
+        self._held = {slot: held.copy() for slot, held in other._held.items()}
+
+
+def _capacity(kind: type[Message]) -> int | None:
+    if issubclass(kind, Measurement):
+        return KEPT_MEASUREMENTS
+    return None if issubclass(kind, Schedule) else 1
 
 
 def _outlives(old: Schedule, new: Any, now: datetime) -> bool:

@@ -11,6 +11,7 @@ import typer
 
 from . import catalogue
 from .errors import ChargetwinError
+from .live.commands import COMMANDS
 from .registry import registry
 
 
@@ -66,7 +67,7 @@ def main() -> None:
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
     own: dict[str, Callable[..., None]] = {"plugins": plugins, "new-site": new_site}
-    for name, command in (registry().commands | own).items():
+    for name, command in (registry().commands | COMMANDS | own).items():
         app.command(name)(command)
     try:
         app(prog_name="chargetwin")

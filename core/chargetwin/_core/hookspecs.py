@@ -33,6 +33,12 @@ def chargetwin_generators() -> Mapping[str, Any]:
 
 
 @hookspec
+def chargetwin_services() -> Mapping[str, Any]:
+    """Parts that run beside a live site, by name. Each takes a `LoadedSite`, and gives a `Part` or `None`."""
+    raise NotImplementedError
+
+
+@hookspec
 def chargetwin_sites() -> Mapping[str, Path]:
     """Bundled site files, by name. Each has a folder of its own, which `new-site` copies."""
     raise NotImplementedError

@@ -39,6 +39,10 @@ class PluginConfig(Table):
     delay_s: NonNegativeFloat = 0.0
     """How long a step is declared to take. Replay holds its output back by that much."""
 
+    deadline_s: PositiveFloat | None = None
+    """Live, a step that takes longer is ended, and the plugin restarted. By default a controller has
+    as long as its requests live, and a forecaster or a planner at least ten minutes."""
+
 
 class Plugin:
     """What all kinds share. Annotate `config: Config` in a subclass to have it type-checked."""

@@ -36,11 +36,13 @@ class Runner:
         """What the last step raised, if it failed."""
         self._context = Context(name, world, board)
         self._controllable = world.site.controllable
-        self._request_life = self.delay + max(
+        self.request_life = self.delay + max(
             REQUEST_LIFE_IN_PERIODS * self.period, timedelta(seconds=world.site.guard.timeout_s)
         )
-        self._standing: tuple[Request, ...] = ()
-        self._state = ""
+        # A runner that replaces another goes on from what that one last published.
+        requests, health = board.latest(Requests, name), board.latest(Health, name)
+        self._standing: tuple[Request, ...] = requests.items if requests else ()
+        self._state: str = health.state if health else ""
 
     def step(self, now: datetime) -> list[Message]:
         """What to publish. A step that raises publishes only its health, and its requests lapse."""
@@ -57,8 +59,12 @@ class Runner:
             if self._state == "failed":
                 return []
             log.debug("plugin %s failed", self.name, exc_info=error)
-            return self._lapse(now) + self._health(now, "failed", _describe(error))
+            return self.fail(now, _describe(error))
         return messages if self._state == "ok" else messages + self._health(now, "ok")
+
+    def fail(self, now: datetime, why: str) -> list[Message]:
+        """What to publish for a step that gave no answer."""
+        return self._lapse(now) + self._health(now, "failed", why)
 
     def _outputs(self, now: datetime) -> list[Message]:
         messages: list[Message] = []
@@ -78,7 +84,7 @@ class Runner:
         if requests or self._standing:
             self._standing = tuple(requests)
             messages.append(
-                Requests(source=self.name, time=now, items=self._standing, expires=now + self._request_life)
+                Requests(source=self.name, time=now, items=self._standing, expires=now + self.request_life)
             )
         return messages
 

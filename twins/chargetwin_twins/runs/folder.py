@@ -18,7 +18,7 @@ from .tables import EVENT_COLUMNS, SESSION_COLUMNS, read_table
 
 RUN_FORMAT = 1
 SERIES, SESSIONS, EVENTS = "series.parquet", "sessions.csv", "events.csv"
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY, REPORT, JOURNAL = "summary.json", "report.html", "journal.jsonl.gz"
 
 
 class Run:

@@ -1,8 +1,9 @@
 """How the terminal and the report word a run's main figures."""
 
 from collections.abc import Mapping
-from datetime import date, timedelta
+from datetime import datetime, time, timedelta
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 
 class Headline(NamedTuple):
@@ -36,12 +37,17 @@ def headlines(kpis: Mapping[str, float]) -> list[Headline]:
 
 
 def period(summary: Mapping[str, Any]) -> str:
-    first = date.fromisoformat(summary["from"])
-    last = first + timedelta(days=summary["days"] - 1)
-    return f"{first}{'' if last == first else f' to {last}'} ({summary['site']['timezone']})"
+    zone = ZoneInfo(summary["site"]["timezone"])
+    start, end = (datetime.fromisoformat(summary[key]).astimezone(zone) for key in ("start", "end"))
+    if start.time() == end.time() == time():
+        first, last = start.date(), end.date() - timedelta(days=1)
+        return f"{first}{'' if last == first else f' to {last}'} ({zone})"
+    return f"{start:%Y-%m-%d %H:%M:%S} to {end:{'' if end.date() == start.date() else '%Y-%m-%d '}%H:%M:%S} ({zone})"
 
 
 def synthetic_label(summary: Mapping[str, Any]) -> str:
-    """Empty if all the history is real."""
+    """Empty if all the history and the devices are real."""
     names = [name for name, history in summary["histories"].items() if history["synthetic"]]
-    return f"Synthetic history, not measured: {', '.join(names)}." if names else ""
+    label = f"Synthetic history, not measured: {', '.join(names)}." if names else ""
+    devices = summary.get("devices", "real")
+    return label if devices == "real" else f"The devices are {devices}. {label}".strip()

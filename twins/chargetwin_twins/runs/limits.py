@@ -56,7 +56,9 @@ class LimitWatch:
         for name, battery in self._site.batteries.items():
             soc = columns[f"{name}.soc"]
             # A battery that starts outside its band breaks the limit only by moving further out.
-            initial = self._initial_soc.setdefault(name, float(soc[0]))
+            if name not in self._initial_soc and len(known := soc[~np.isnan(soc)]):
+                self._initial_soc[name] = float(known[0])
+            initial = self._initial_soc.get(name, battery.soc_min)
             below(f"low state of charge of {name}", soc, min(battery.soc_min, initial))
             above(f"high state of charge of {name}", soc, max(battery.soc_max, initial))
             apparent_kva = np.hypot(columns[f"{name}.p_kw"], columns[f"{name}.q_kvar"])

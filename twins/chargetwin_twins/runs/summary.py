@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -17,20 +18,30 @@ from .folder import REPORT, RUN_FORMAT, SERIES, SUMMARY, Run
 from .kpis import figures, figures_by_day, interval_means
 
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "pandas", "pandapower")
+SECRET_KEYS = re.compile("password|secret|token|headers")
+SECRET_IN_URL = re.compile(
+    r"(?<=:)[^:/@$]+(?=@)|(?:(?<=password=)|(?<=token=)|(?<=key=))[^&\s$]+", re.IGNORECASE
+)
 
 
-def describe_inputs(site: LoadedSite, control: str, world: World) -> dict[str, Any]:
+def describe_inputs(
+    site: LoadedSite, control: str, world: World, shadow: str | None = None
+) -> dict[str, Any]:
     """The site with every default filled in, and the origin of all else. Secrets stay as `${NAME}`."""
     resolved = site.file.model_dump(mode="json", exclude_none=True)
     resolved["twin"] = TwinSettings.of(site).model_dump(mode="json", by_alias=True, exclude_none=True)
     files = [site.folder / site.file.grid.file] if site.file.grid.file else []
-    for name, plugin in site.control_plugins(control).items():
-        table = resolved["control"][control][name]
-        table |= plugin.config.model_dump(mode="json", by_alias=True, exclude_none=True)
-        files += [file] if (file := local_file(table["plugin"], site.folder)) else []
+    for used in filter(None, (control, shadow)):
+        for name, plugin in site.control_plugins(used).items():
+            table = resolved["control"][used][name]
+            table |= plugin.config.model_dump(mode="json", by_alias=True, exclude_none=True)
+            files += [file] if (file := local_file(table["plugin"], site.folder)) else []
+    for key in ("adapters", "live", "store", "grafana"):
+        resolved[key] = _without_secrets(resolved[key])
     packages = (*plugin_packages(), *NUMERICAL_LIBRARIES)
     return {
         "control": control,
+        **({"shadow": shadow} if shadow else {}),
         "seed": world.seed,
         "site": resolved,
         "site_folder": str(site.folder),
@@ -41,6 +52,17 @@ def describe_inputs(site: LoadedSite, control: str, world: World) -> dict[str, A
         "file_sha256": {str(file): hashlib.sha256(file.read_bytes()).hexdigest() for file in files},
         "versions": {"python": platform.python_version(), **{name: version(name) for name in packages}},
     }
+
+
+def _without_secrets(value: Any, secret: bool = False) -> Any:
+    """A run's folder gets shared, so a password that was written out in the site file is left out."""
+    if isinstance(value, dict):
+        return {k: _without_secrets(v, secret or bool(SECRET_KEYS.search(k))) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_without_secrets(item, secret) for item in value]
+    if not isinstance(value, str) or re.fullmatch(r"\$\{\w+\}", value):
+        return value
+    return "hidden" if secret else SECRET_IN_URL.sub("hidden", value)
 
 
 def finish_run(folder: Path, site: Site, facts: Mapping[str, Any], outcome: Mapping[str, Any]) -> None:

@@ -1,6 +1,6 @@
 """From requests and measurements to setpoints: merge, clamp each asset, then hold the connection limit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -15,6 +15,19 @@ from .wishes import Wish, merge
 
 REFRESHES_PER_TIMEOUT = 3
 """An unchanged setpoint is sent again often enough to survive one loss."""
+
+
+def safe_setpoints(site: Site, now: datetime) -> dict[str, Setpoint]:
+    """What each asset does when nothing commands it."""
+    powers_kw = dict.fromkeys(site.batteries, 0.0) | {name: s.safe_kw for name, s in site.stations.items()}
+    for name, asset in site.assets.items():
+        if isinstance(asset, Pv) and asset.curtailable:
+            powers_kw[name] = 0.0 - min(asset.safe_kw, asset.rated_kw)
+    expires = now + timedelta(seconds=site.guard.timeout_s)
+    return {
+        name: Setpoint(source=GUARD, time=now, asset=name, p_kw=p_kw, expires=expires)
+        for name, p_kw in powers_kw.items()
+    }
 
 
 class Guard:
@@ -34,7 +47,7 @@ class Guard:
                 self._envelopes.append(StationEnvelope(name, asset))
             elif isinstance(asset, Pv) and asset.curtailable:
                 self._envelopes.append(PvEnvelope(name, asset))
-        self._balance: Balance | None = None
+        self.balance: Balance | None = None
         """Kept while the PCC meter is stale, so the room under the limit is never thought to grow."""
         self._sent: dict[str, tuple[datetime, tuple[Any, ...]]] = {}
 
@@ -51,17 +64,27 @@ class Guard:
             if reading is None or reading.time < fresh_from:
                 envelope.draft(wishes, None, f"stale {envelope.name}")
             elif pcc is None:
-                envelope.draft(wishes, reading if self._balance else None, f"stale {PCC}")
+                envelope.draft(wishes, reading if self.balance else None, f"stale {PCC}")
             else:
                 envelope.draft(wishes, reading, "")
                 if reading.time > pcc.time:  # Subtract what the asset drew when the PCC was read.
                     reading = board.latest(envelope.reading_type, envelope.name, pcc.time) or reading
                 measured_kw[envelope.name] = reading.p_kw
         if pcc is not None:
-            self._balance = Balance(pcc.p_kw - sum(measured_kw.values()), measured_kw)
-        if self._balance is not None:
-            self._hold_connection(self._balance, wishes.get(PCC))
+            self.balance = Balance(pcc.p_kw - sum(measured_kw.values()), measured_kw)
+        if self.balance is not None:
+            self._hold_connection(self.balance, wishes.get(PCC))
         return [setpoint for envelope in self._envelopes if (setpoint := self._if_due(envelope, now))]
+
+    def resume(self, sent: Iterable[Setpoint], balance: Balance | None) -> None:
+        """Go on where a guard with these last setpoints and this balance left off."""
+        self.balance = balance
+        envelopes = {envelope.name: envelope for envelope in self._envelopes}
+        for last in sent:
+            if envelope := envelopes.get(last.asset):
+                envelope.p_kw, envelope.plugs = last.p_kw, last.plugs
+                content = (last.p_kw, last.q_kvar, last.plugs, list(last.clips))
+                self._sent[last.asset] = (last.time + self._refresh, content)
 
     def _hold_connection(self, balance: Balance, wish: Wish | None) -> None:
         imports, exports = (self._import_kw, "import limit"), (self._export_kw, "export limit")

@@ -1,12 +1,15 @@
 """Opens the histories that a site file names, through the installed readers and generators."""
 
 import hashlib
+from collections.abc import Callable
+from dataclasses import replace
 from datetime import time
+from pathlib import Path
 
 from ..errors import InputError
 from ..registry import registry
 from ..site.loading import LoadedSite
-from .sources import HistoryRequest, Source, Transformed
+from .sources import HistoryRequest, Source, Spliced, Transformed
 from .view import Histories, NamedHistory
 
 PUBLISHED_AT = {"sky": time(0), "price": time(13)}
@@ -23,41 +26,63 @@ def _open(site: LoadedSite, name: str, seed: int) -> NamedHistory:
     where = f"{site.label}: histories.{name}"
     if spec.scale != 1 and (kind == "sky" or (kind == "sessions" and spec.scale <= 0)):
         raise InputError(f"{where}.scale is {spec.scale:g}, which a {kind} history cannot take.")
-    file = site.folder / (spec.file or "")
     request = HistoryRequest(
         name=name,
         kind=kind,
         spec=spec,
         zone=spec.timezone or site.file.timezone,
         seed=seed if spec.seed is None else spec.seed,
-        file=file,
+        file=site.folder / (spec.file or ""),
         site_label=site.label,
+        site=site,
     )
-    digest = None
+    source, origins, digest = None, [], None
     if spec.synthetic is not None:
-        hook, offered, key = "generators", spec.synthetic, "synthetic"
-    else:
-        try:
-            with file.open("rb") as stream:
-                digest = hashlib.file_digest(stream, "sha256").hexdigest()
-        except OSError as error:
-            raise InputError(f"history {name}: {file} cannot be read: {error.strerror}.") from None
-        hook, offered, key = "readers", file.suffix.lower(), "file"
-        if offered not in registry().offers(hook):
-            known = ", ".join(registry().offers(hook))
-            raise InputError(f"history {name}: no reader takes {file.name}. They take {known}.")
-    try:
-        make = registry().load(hook, offered)
-    except InputError as error:
-        raise InputError(f"{where}.{key}: {error}") from None
-    source: Source = make(request)
-    if spec.scale != 1 or spec.shift:
+        source = _load("generators", spec.synthetic, f"{where}.synthetic")(request)
+        origins.append(spec.synthetic)
+    elif spec.file is not None:
+        digest = _digest(name, request.file)
+        source = _load("readers", _suffix(name, request.file), f"{where}.file")(request)
+        origins.append(str(request.file))
+    if source is not None and (spec.scale != 1 or spec.shift):
         source = Transformed(source, spec.scale, spec.shift)
+    if spec.store:
+        source = Spliced(source, _load("readers", "store", f"{where}.store")(request))
+        origins.append("the store")
+    if spec.recording is not None:
+        folder = site.folder / spec.recording
+        read = _load("readers", "recording", f"{where}.recording")
+        source = Spliced(source, read(replace(request, file=folder)))
+        origins.append(f"the recording {folder}")
+    assert source is not None
     return NamedHistory(
         source,
         kind,
-        origin=spec.synthetic or str(file),
+        origin=", then ".join(origins),
         synthetic=spec.synthetic is not None,
         sha256=digest,
         published_at=spec.published_at or PUBLISHED_AT.get(kind),
     )
+
+
+def _load(hook: str, name: str, where: str) -> Callable[[HistoryRequest], Source]:
+    try:
+        make: Callable[[HistoryRequest], Source] = registry().load(hook, name)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return make
+
+
+def _digest(name: str, file: Path) -> str:
+    try:
+        with file.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"history {name}: {file} cannot be read: {error.strerror}.") from None
+
+
+def _suffix(name: str, file: Path) -> str:
+    known = [suffix for suffix in registry().offers("readers") if suffix.startswith(".")]
+    if file.suffix.lower() not in known:
+        raise InputError(f"history {name}: no reader takes {file.name}. They take {', '.join(known)}.")
+    return file.suffix.lower()

@@ -10,12 +10,15 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from ..site.histories import HistoryKind, HistorySpec
+
+if TYPE_CHECKING:
+    from ..site.loading import LoadedSite
 
 UTC_TIMES = "datetime64[ns, UTC]"
 
@@ -59,6 +62,8 @@ class HistoryRequest:
     seed: int = 0
     file: Path = Path()
     site_label: str = "the site"
+    site: "LoadedSite | None" = None
+    """For a reader of what the site itself has recorded."""
 
 
 class Source(ABC):
@@ -125,3 +130,39 @@ class Transformed(Source):
             elif self._scale != 1 and name in ("value", "energy_kwh", "peak_kw", "capacity_kwh"):
                 frame[name] *= self._scale
         return frame
+
+
+class Spliced(Source):
+    """`top` over its whole span, and `base`, if there is one, before and after."""
+
+    def __init__(self, base: Source | None, top: Source) -> None:
+        self._base, self.top = base, top
+        self.notes = [*(base.notes if base else ()), *top.notes]
+
+    @property
+    def span(self) -> tuple[datetime, datetime] | None:  # type: ignore[override]
+        if self._base is None:
+            return self.top.span
+        base, top = self._base.span, self.top.span
+        if base is None or top is None or top[0] == top[1]:
+            return base
+        return min(base[0], top[0]), max(base[1], top[1])
+
+    def read(self, start: datetime, end: datetime) -> pd.DataFrame:
+        span = self.top.span
+        if self._base is None or span is None:
+            return self.top.read(start, end)
+        if end <= span[0] or start >= span[1] or span[0] == span[1]:
+            return self._base.read(start, end)
+        pieces = [self.top.read(start, end)]
+        if start < span[0]:
+            before = self._base.read(start, span[0])
+            pieces.insert(
+                0, before if "arrival" in before else before.assign(end=before["end"].clip(upper=span[0]))
+            )
+        if end > span[1]:
+            after = self._base.read(span[1], end)
+            pieces.append(
+                after if "arrival" in after else after.assign(start=after["start"].clip(lower=span[1]))
+            )
+        return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BeforeValidator, NonNegativeInt, model_validator
+from pydantic import BeforeValidator, NonNegativeInt, TypeAdapter, model_validator
 
-from ..errors import suggest
+from ..errors import InputError, suggest
 from .table import Table, mistake
 
 HistoryKind = Literal["sessions", "power", "frequency", "price", "sky"]
@@ -36,6 +36,17 @@ def parse_duration(given: Any) -> Any:
     return timedelta(seconds=float(match[1]) * SECONDS_BY_UNIT[match[2]])
 
 
+def positive_duration(given: timedelta | str, option: str) -> timedelta:
+    """A duration from the command line."""
+    try:
+        duration: timedelta = TypeAdapter(Duration).validate_python(given)
+    except ValueError:
+        duration = timedelta()
+    if duration <= timedelta():
+        raise InputError(f"{option} is {str(given)!r}, expected a duration such as 60s, 15min or 2h.")
+    return duration
+
+
 def _check_zone(given: Any) -> Any:
     if isinstance(given, str) and given not in (zones := available_timezones()):
         hint = suggest(given, sorted(zones))
@@ -51,6 +62,10 @@ class HistorySpec(Table):
     file: Path | None = None
     synthetic: str | None = None
     """The name of a generator, in place of a file."""
+    store: bool = False
+    """Read what the site's store has recorded. A file or a generator then gives only the time outside that."""
+    recording: Path | None = None
+    """The folder of a live run, used in the same way."""
     options: dict[str, Any] = {}
     """The generator's or the reader's own settings."""
     kind: HistoryKind | None = None
@@ -71,7 +86,8 @@ class HistorySpec(Table):
 
     @model_validator(mode="after")
     def _check_source(self) -> Self:
-        if (self.file is None) == (self.synthetic is None):
+        given = (self.file is not None) + (self.synthetic is not None)
+        if given > 1 or not (given or self.store or self.recording):
             raise mistake("", "needs either file or synthetic.")
         if abs(self.shift) > timedelta(days=36525):
             raise mistake("shift", "is more than a hundred years.")

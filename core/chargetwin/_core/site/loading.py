@@ -97,13 +97,24 @@ def load_site(
     `histories` replaces named histories by files. `settings` then overrides dotted keys.
     """
     path, label = find_site(site)
-    tables = _read_toml(path, label)
+    return site_from_tables(_read_toml(path, label), label, path.parent.absolute(), histories, settings)
+
+
+def site_from_tables(
+    tables: Mapping[str, Any],
+    label: str,
+    folder: Path,
+    histories: Mapping[str, str | Path] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> LoadedSite:
+    """As `load_site`, from tables that were read already, such as those in a run's summary."""
+    tables = deepcopy(dict(tables))
     used = [str(value) for key, value in (settings or {}).items() if key.endswith(".history")]
     for name, file in (histories or {}).items():
         _replace_history(tables, name, Path(file), label, used)
     for key, value in (settings or {}).items():
         _override(tables, key, deepcopy(value), label)
-    return LoadedSite(check_table(SiteFile, tables, file=label), label, path.parent.absolute())
+    return LoadedSite(check_table(SiteFile, tables, file=label), label, folder)
 
 
 def find_site(site: str | Path) -> tuple[Path, str]:
@@ -152,6 +163,10 @@ def _replace_history(tables: dict[str, Any], name: str, file: Path, label: str, 
     if name not in (valid := dict.fromkeys([*histories, *used, *site_wide])):
         raise InputError(f"{label} has no history {name!r}. {suggest(name, valid)}")
     old = histories.get(name)
+    if (file.expanduser() / "summary.json").is_file():  # A run's folder covers only its own span.
+        kept = old if isinstance(old, dict) else {}
+        histories[name] = {**kept, "recording": str(file.expanduser().absolute())}
+        return
     kept = {key: old[key] for key in ("kind", "published_at") if isinstance(old, dict) and key in old}
     histories[name] = {**kept, "file": str(file.expanduser().absolute())}
 

@@ -86,6 +86,9 @@ class SiteFile(Site):
     histories: dict[Name, HistorySpec] = {}
     control: dict[Name, dict[Name, dict[str, Any]]] = {}
     adapters: dict[Name, dict[str, Any]] = {}
+    live: dict[str, Any] = {}
+    store: dict[str, Any] = {}
+    grafana: dict[str, Any] = {}
     twin: dict[str, Any] = {}
 
     def for_plugins(self) -> Site:

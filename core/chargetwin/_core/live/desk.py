@@ -1,0 +1,103 @@
+"""All that control knows, and the few things that can happen to it.
+
+A live term drives it from the bus and writes each event to the trace. `verify` drives it from the trace.
+"""
+
+import logging
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+from pydantic_core import to_json
+
+from ..board import Board
+from ..context import World
+from ..guard.connection import Balance
+from ..guard.guard import Guard
+from ..history.view import Histories
+from ..messages import Message, Setpoint
+from ..plugin import ControlPlugin
+from ..runner import Runner
+from .wire import Kinds, SetAside, encode, token
+
+log = logging.getLogger("chargetwin")
+
+
+class PluginState(Message):
+    """A plugin's `state` after its last step."""
+
+    plugin: str
+    """Its class. State is not given to another plugin that has taken its name."""
+    state: str
+
+
+def state_of(runner: Runner, now: datetime) -> PluginState:
+    """Raises `ValueError` if the state cannot be written as JSON."""
+    state = to_json(runner.plugin.state.model_dump(by_alias=True), inf_nan_mode="constants").decode()
+    return PluginState(source=runner.name, time=now, plugin=type(runner.plugin).__qualname__, state=state)
+
+
+class Desk:
+    def __init__(self, world: World, plugins: Mapping[str, ControlPlugin]) -> None:
+        self.world, self.plugins = world, plugins
+        self.kinds = Kinds(plugins.values())
+        self.board = Board()
+        self.setpoints: dict[str, Setpoint] = {}
+        """The last of each asset."""
+        self._guard = Guard(world.site, list(plugins))
+
+    def runner(self, name: str, board: Board, histories: Histories) -> Runner:
+        """A new instance of a plugin, which goes on from what `board` has of the one before."""
+        plugin = type(self.plugins[name])(self.plugins[name].config)
+        kept = board.latest(PluginState, name)
+        if kept is not None and kept.plugin == type(plugin).__qualname__:
+            try:
+                plugin.state = plugin.State.model_validate_json(kept.state)
+            except ValueError as error:
+                log.warning("%s starts afresh, as its kept state no longer fits: %.300s", name, error)
+        return Runner(name, plugin, replace(self.world, histories=histories), board)
+
+    def lose(self, name: str, now: datetime, why: str) -> list[Message]:
+        """What to publish for a plugin that hung or died."""
+        return Runner(name, self.plugins[name], self.world, self.board).fail(now, why)
+
+    def command(self, now: datetime) -> list[Setpoint]:
+        setpoints = self._guard.step(self.board, now)
+        self.setpoints.update((setpoint.asset, setpoint) for setpoint in setpoints)
+        return setpoints
+
+    def checkpoint(self) -> dict[str, Any]:
+        """Enough for `restore` to go on from here."""
+        balance = self._guard.balance
+        return {
+            "control_from": self.world.control_from.isoformat(),
+            "seed": self.world.seed,
+            "board": [(token(message.kind), encode(message).decode()) for message in self.board],
+            "setpoints": [encode(setpoint).decode() for setpoint in self.setpoints.values()],
+            "balance": balance and [balance.other_kw, dict(balance.measured_kw)],
+        }
+
+    def restore(self, checkpoint: Mapping[str, Any]) -> None:
+        self.hold(self.parsed(checkpoint["board"]))
+        sent = [Setpoint.model_validate_json(payload) for payload in checkpoint["setpoints"]]
+        self.setpoints = {setpoint.asset: setpoint for setpoint in sent}
+        self._guard.resume(sent, checkpoint["balance"] and Balance(*checkpoint["balance"]))
+
+    def hold(self, messages: Iterable[Message]) -> None:
+        """Put messages on the board as they were on an earlier one, in that order."""
+        slots: dict[tuple[type[Message], str], list[Message]] = {}
+        for message in messages:
+            slots.setdefault((type(message), message.key), []).append(message)
+        for (kind, key), held in slots.items():
+            self.board.replace(kind, key, held)
+
+    def parsed(self, payloads: Iterable[tuple[str, bytes | str]]) -> list[Message]:
+        """Leaves out those that no plugin of this set can read."""
+        messages = []
+        for kind, payload in payloads:
+            try:
+                messages.append(self.kinds.parse(kind, payload))
+            except SetAside as aside:
+                log.warning("a kept %s message is left out: %s", kind, aside.reason)
+        return messages

@@ -1,0 +1,51 @@
+"""Logs: lines of text for a person at a terminal, and one JSON object a line for anything else."""
+
+import json
+import logging
+import sys
+from datetime import UTC, datetime
+
+from ..messages import Health, Message, Notice
+
+log = logging.getLogger("chargetwin")
+
+LEVEL_BY_STATE = {"ok": logging.INFO, "waiting": logging.WARNING, "failed": logging.ERROR}
+
+
+class LineFormatter(logging.Formatter):
+    """A record's `fields` become keys of its JSON object."""
+
+    part = "run"
+    """The part that this process is."""
+
+    def __init__(self, site: str, *, as_json: bool) -> None:
+        super().__init__()
+        self._site, self._as_json = site, as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        time, level = datetime.fromtimestamp(record.created, UTC), record.levelname.lower()
+        trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
+        if not self._as_json:
+            line = f"{time.astimezone():%H:%M:%S} {level:<7} {self.part}: {record.getMessage()}"
+            return "\n".join([line, *trace.values()])
+        head = {"time": time.isoformat(), "level": level, "site": self._site, "part": self.part}
+        return json.dumps(
+            head | {"text": record.getMessage()} | getattr(record, "fields", {}) | trace, default=str
+        )
+
+
+def log_to_stderr(site: str, *, as_json: bool) -> None:
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(LineFormatter(site, as_json=as_json))
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    log.setLevel(logging.INFO)
+
+
+def log_message(message: Message) -> None:
+    """Log it if it is something that an operator would want to read."""
+    if type(message) is Health:
+        text = f"{message.source} is {message.state}" + (message.detail and f": {message.detail}")
+        fields = {"source": message.source, "state": message.state}
+        log.log(LEVEL_BY_STATE[message.state], "%s", text, extra={"fields": fields})
+    elif type(message) is Notice:
+        log.warning("%s: %s", message.source, message.text, extra={"fields": {"source": message.source}})

@@ -1,0 +1,181 @@
+"""Runs the plugins and the guard again on a trace, and compares what they give with what they gave."""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cache
+from itertools import zip_longest
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..board import Board
+from ..context import World
+from ..grid.model import build_grid
+from ..history.opening import open_histories
+from ..history.view import Histories
+from ..messages import Health, Message, Setpoint
+from ..runner import Runner
+from ..site.loading import LoadedSite
+from .desk import Desk, PluginState
+from .histories import ReadLog, from_outline
+from .journal import Entry
+from .trace import read_trace
+from .wire import encode, token
+from .worker import answer_step
+
+
+@dataclass
+class Verdict:
+    setpoints: int = 0
+    """How many were the same, up to the first that was not."""
+    steps: int = 0
+    unchecked: int = 0
+    """Setpoints with no checkpoint before them to start from."""
+    gaps: int = 0
+    difference: str = ""
+    """The first setpoint that differs."""
+    cause: str = ""
+    """The first step of a plugin that answered otherwise."""
+
+    @property
+    def identical(self) -> bool:
+        return self.setpoints > 0 and not (self.difference or self.cause)
+
+
+@dataclass
+class Understudy:
+    """A plugin as it is run again. Its step is run when the trace says that the live one answered."""
+
+    board: Board
+    reads: ReadLog
+    runner: Runner
+    asked_at: datetime | None = None
+
+
+@dataclass
+class Rerun:
+    """One term, from one of its checkpoints."""
+
+    desk: Desk
+    opened: Callable[[], Histories]
+    verdict: Verdict
+    understudies: dict[str, Understudy] = field(default_factory=dict)
+
+    def post(self, now: datetime, kind: str, body: Any) -> None:
+        for message in self.desk.parsed([(kind, json.dumps(body))]):
+            self.desk.board.post(message, now)
+
+    def step(self, now: datetime, name: str) -> None:
+        if name not in self.desk.plugins:
+            self.verdict.cause = self.verdict.cause or f"The control set no longer has {name}."
+            return
+        if name not in self.understudies:
+            board = Board()
+            board.mirror(self.desk.board)
+            reads = ReadLog(self.opened, board, self.desk.world.histories)
+            self.understudies[name] = Understudy(board, reads, self.desk.runner(name, board, reads.histories))
+        self.understudies[name].board.mirror(self.desk.board)
+        self.understudies[name].asked_at = now
+
+    def answer(self, now: datetime, name: str, recorded: list[list[Any]], reads: dict[str, Any]) -> None:
+        understudy = self.understudies.get(name)
+        if understudy is None or understudy.asked_at is None:  # It was asked before the checkpoint.
+            for kind, body in recorded if name in self.desk.plugins else ():
+                self.post(now, kind, body)
+            return
+        understudy.reads.begin(reads)
+        messages = answer_step(understudy.runner, understudy.board, understudy.asked_at)
+        self.verdict.steps += 1
+        if not self.verdict.cause and (change := _changed_answer(recorded, messages)):
+            self.verdict.cause = f"{name} first answers otherwise at {_when(understudy.asked_at)}: {change}."
+        for message in messages:  # Through JSON, as it was live.
+            self.desk.board.post(type(message).model_validate_json(encode(message)), now)
+
+    def lost(self, now: datetime, name: str, why: str) -> None:
+        self.understudies.pop(name, None)
+        for message in self.desk.lose(name, now, why) if name in self.desk.plugins else ():
+            self.desk.board.post(message, now)
+
+    def guard(self, now: datetime, recorded: list[Any]) -> None:
+        in_force = dict(self.desk.setpoints)
+        then = {body["asset"]: Setpoint.model_validate_json(json.dumps(body)) for body in recorded}
+        again = {setpoint.asset: setpoint for setpoint in self.desk.command(now)}
+        for asset in then | again:
+            if then.get(asset) != again.get(asset):
+                was, is_ = (sent.get(asset) or in_force.get(asset) for sent in (then, again))
+                self.verdict.difference = (
+                    f"The first setpoint that differs is for {asset} at {_when(now)}: "
+                    f"it was {_worded(was)}, and is now {_worded(is_)}."
+                )
+                return
+            self.verdict.setpoints += 1
+
+
+def verify_journal(site: LoadedSite, journal: Iterable[Entry], shadow: str = "") -> Verdict:
+    public, verdict = site.file.for_plugins(), Verdict()
+    grid = build_grid(public, site.folder, site.label)
+    reruns: dict[int, Rerun] = {}
+
+    def start(checkpoint: Mapping[str, Any]) -> Rerun:
+        histories, seed = from_outline(checkpoint["histories"], public.timezone), checkpoint["seed"]
+        world = World(public, grid, histories, seed, datetime.fromisoformat(checkpoint["control_from"]))
+        desk = Desk(world, site.control_plugins(site.control_name(checkpoint["control"])))
+        desk.restore(checkpoint)
+        # Only a changed plugin reads what the trace does not have, so only then are the files needed.
+        return Rerun(desk, cache(lambda: open_histories(site, seed)), verdict)
+
+    with threadpool_limits(1):
+        for term, kind, now, fields in read_trace(journal, shadow):
+            if kind == "gap":
+                verdict.gaps += 1
+                reruns.pop(term, None)
+            elif kind == "checkpoint":
+                reruns[term] = reruns.get(term) or start(fields[0])
+            elif term in reruns:
+                getattr(reruns[term], kind)(now, *fields)
+            elif kind == "guard":
+                verdict.unchecked += len(fields[0])
+            if verdict.difference:
+                break
+    return verdict
+
+
+def _changed_answer(recorded: list[list[Any]], messages: list[Message]) -> str:
+    """State and the wording of a failure may change, as long as what is published does not."""
+    private = (PluginState.kind, Health.kind)
+    before = [(kind, body) for kind, body in recorded if kind not in private]
+    after = [(token(m.kind), json.loads(encode(m))) for m in messages if m.kind not in private]
+    if before == after:
+        return ""
+    if failure := next((m for m in messages if isinstance(m, Health) and m.state != "ok"), None):
+        return f"it is {failure.state}: {failure.detail}"
+    for old, new in zip_longest(before, after, fillvalue=("nothing", None)):
+        if old[0] != new[0]:
+            return f"it gave {old[0]}, and now gives {new[0]}"
+        if old != new:
+            break
+    return _first_change(old[0], old[1], new[1])
+
+
+def _first_change(path: str, old: Any, new: Any) -> str:
+    if isinstance(old, list) and isinstance(new, list):
+        old, new = dict(enumerate(old)), dict(enumerate(new))
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            if old.get(key) != new.get(key):
+                return _first_change(f"{path}.{key}", old.get(key), new.get(key))
+    return f"{path} was {old!r:.80}, and is now {new!r:.80}"
+
+
+def _worded(setpoint: Setpoint | None) -> str:
+    if setpoint is None:
+        return "none"
+    text = f"{setpoint.p_kw!r} kW" + (f", {setpoint.q_kvar!r} kvar" if setpoint.q_kvar else "")
+    text += "".join(f", {plug} {p_kw!r} kW" for plug, p_kw in setpoint.plugs.items())
+    return text + "".join(f" ({clip.reason}, asked {clip.asked_kw} kW)" for clip in setpoint.clips)
+
+
+def _when(time: datetime) -> str:
+    return f"{time:%Y-%m-%d %H:%M:%S.%f}"[:-3] + " UTC"

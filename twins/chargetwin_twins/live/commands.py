@@ -1,0 +1,146 @@
+"""The commands of live mode. Each imports what it needs when it runs."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chargetwin.commands import (
+    ControlOption,
+    HistoryOption,
+    OutOption,
+    OverwriteOption,
+    SeedOption,
+    SetOption,
+    SiteArgument,
+    parse_histories,
+    parse_settings,
+)
+
+ShadowOption = Annotated[
+    str | None,
+    typer.Option(
+        "--shadow", metavar="NAME", help="A control set that gets the measurements and commands nothing."
+    ),
+]
+
+
+def run(
+    site: SiteArgument,
+    control: ControlOption = None,
+    shadow: ShadowOption = None,
+    simulate: Annotated[bool, typer.Option("--simulate", help="Use the twin's devices.")] = False,
+    emulate: Annotated[
+        bool, typer.Option("--emulate", help="Use the adapters, on emulated devices.")
+    ] = False,
+    duration: Annotated[
+        str | None, typer.Option("--duration", metavar="60s", help="Default: until Ctrl-C or SIGTERM.")
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--only", metavar="PART", help="control, devices, adapter-NAME, shadow or store. Repeatable."
+        ),
+    ] = None,
+    history: HistoryOption = None,
+    setting: SetOption = None,
+    seed: SeedOption = 0,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+    json_log: Annotated[
+        bool | None,
+        typer.Option("--json-log/--text-log", help="Default: text on a terminal, and otherwise JSON."),
+    ] = None,
+) -> None:
+    """Run a site live, on the wall clock."""
+    histories, settings = parse_histories(history), parse_settings(setting)
+
+    from chargetwin.live import log_to_stderr
+
+    from .. import terminal
+    from . import running
+
+    as_json = not sys.stderr.isatty() if json_log is None else json_log
+    recorded = running.run(
+        site,
+        control=control,
+        shadow=shadow,
+        simulate=simulate,
+        emulate=emulate,
+        duration=duration,
+        only=only or (),
+        histories=histories,
+        settings=settings,
+        seed=seed,
+        out=out,
+        overwrite=overwrite,
+        loaded=lambda name: log_to_stderr(name, as_json=as_json),
+    )
+    if recorded is not None:
+        terminal.print_run(recorded)
+        recorded.check()
+
+
+def export(
+    site: SiteArgument,
+    last: Annotated[str, typer.Option("--last", metavar="DURATION", help="How much to export.")] = "1h",
+    until: Annotated[
+        str | None, typer.Option("--until", metavar="TIME", help="Local time. Default: now.")
+    ] = None,
+    control: ControlOption = None,
+    shadow: ShadowOption = None,
+    setting: SetOption = None,
+    out: OutOption = None,
+    overwrite: OverwriteOption = False,
+) -> None:
+    """Write a stretch of a live site's journal as a run's folder, with its report."""
+    settings = parse_settings(setting)
+
+    from .. import terminal
+    from . import running
+
+    terminal.print_run(
+        running.export(
+            site,
+            last=last,
+            until=until,
+            control=control,
+            shadow=shadow,
+            settings=settings,
+            out=out,
+            overwrite=overwrite,
+        )
+    )
+
+
+def verify(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a live run.")],
+    site: Annotated[
+        str | None, typer.Option("--site", metavar="SITE", help="Use this site file, not the run's own copy.")
+    ] = None,
+    setting: SetOption = None,
+    shadow: Annotated[bool, typer.Option("--shadow", help="Verify the run's shadow instead.")] = False,
+) -> None:
+    """Run the plugins again on a live run's inputs, and name the first setpoint that differs."""
+    settings = parse_settings(setting)
+
+    from . import running
+
+    verdict = running.verify(folder, site=site, settings=settings, shadow=shadow)
+    if verdict.identical:
+        print(f"All {verdict.setpoints:,} setpoints are identical, over {verdict.steps:,} plugin steps.")
+    elif verdict.difference:
+        print(f"{verdict.difference}\nThe {verdict.setpoints:,} before it are identical.")
+    elif verdict.cause:
+        print(f"No setpoint differs among {verdict.setpoints:,}, but a plugin's messages do.")
+    else:
+        print("Nothing could be verified: the journal has no setpoint after a checkpoint.")
+    if verdict.cause:
+        print(verdict.cause)
+    if verdict.gaps or verdict.unchecked:
+        print(
+            f"Not checked: {verdict.unchecked:,} setpoints with no checkpoint to start from, "
+            f"and what is lost in {verdict.gaps} gaps."
+        )
+    raise typer.Exit(0 if verdict.identical else 1)
