@@ -1,6 +1,27 @@
-"""Registers the built-in readers, as any package does."""
+"""Registers the built-in readers, adapters and commands, as any package does."""
+
+from collections.abc import Callable
 
 from chargetwin import hookimpl
+
+from .probe import probing
+
+
+@hookimpl
+def chargetwin_plugins() -> dict[str, str]:
+    return {
+        "c37118": "chargetwin_adapters.pmu.adapter:PmuAdapter",
+        "dcms": "chargetwin_adapters.dcms.adapter:DcmsAdapter",
+        "feed": "chargetwin_adapters.feeds.adapter:FeedAdapter",
+        "frequency": "chargetwin_adapters.frequency.adapter:FrequencyAdapter",
+        "modbus": "chargetwin_adapters.modbus.adapter:ModbusAdapter",
+        "ocpp": "chargetwin_adapters.ocpp.adapter:OcppAdapter",
+    }
+
+
+@hookimpl
+def chargetwin_commands() -> dict[str, Callable[..., None]]:
+    return {"probe": probing.command}
 
 
 @hookimpl

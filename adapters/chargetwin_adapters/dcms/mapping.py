@@ -1,0 +1,123 @@
+"""A mapping file: the names, units and scales of the JSON on the wire."""
+
+from math import trunc
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from chargetwin import Table
+
+from ..wire.documents import as_number, bury, dig, read_map
+
+BUNDLED = Path(__file__).parent / "mappings"
+
+CAR_QUANTITIES = ("soc", "delivered_kwh", "wanted_kwh", "accepts_kw", "capacity_kwh")
+
+Scalar = str | int | float | bool
+Dotted = Annotated[str, Field(pattern=r"^[^.]+(\.[^.]+)*$")]
+
+
+class _Number(Table):
+    path: Dotted
+    scale: float = 1.0
+    """What one count is worth in chargetwin's unit and sign: 0.001 for watts."""
+    integer: bool = False
+    """Write whole counts, rounded towards zero."""
+
+    @model_validator(mode="after")
+    def _check_scale(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale is 0.")
+        return self
+
+    def get(self, packet: Any) -> float | None:
+        count = as_number(dig(packet, self.path))
+        return None if count is None else as_number(count * self.scale)
+
+    def put(self, packet: dict[str, Any], value: float | None) -> None:
+        if value is not None:
+            count = round(value / self.scale, 6)
+            bury(packet, self.path, trunc(count) if self.integer else count)
+
+
+Number = Annotated[
+    _Number, BeforeValidator(lambda given: {"path": given} if isinstance(given, str) else given)
+]
+"""A path alone is a number at scale 1."""
+
+
+class PlugFields(Table):
+    """Paths inside one entry of the list of plugs."""
+
+    id: Dotted
+    ids: tuple[str | int, ...] = ()
+    """The plugs' ids, in the order of the site's plugs. By default 1, 2, 3 and so on."""
+    state: Dotted
+    occupied: tuple[Scalar, ...] = Field(min_length=1)
+    """The states in which a car is connected."""
+    free: tuple[Scalar, ...] = Field(min_length=1)
+    """Those in which none is. Any other state is a fault."""
+    p_kw: Number
+    session: Dotted | None = None
+    soc: Number | None = None
+    delivered_kwh: Number | None = None
+    wanted_kwh: Number | None = None
+    accepts_kw: Number | None = None
+    capacity_kwh: Number | None = None
+    limit_kw: Number | None = None
+    """The limit in force, for reading a setpoint back."""
+
+
+class Monitoring(Table):
+    match: dict[Dotted, Scalar] = {}
+    """Fields that mark a monitoring packet. Other packets get no reply."""
+    p_kw: Number | None = None
+    """The station's power. By default the sum of its plugs."""
+    limit_kw: Number | None = None
+    plugs: Dotted
+    """The list of plugs. A packet may hold only those that have changed."""
+    plug: PlugFields
+
+
+class Reply(Table):
+    constants: dict[Dotted, Scalar] = {}
+    echo: dict[Dotted, Dotted] = {}
+    """Fields to copy from the packet that is answered: the reply's path, and the packet's."""
+    valid_s: Number | None = None
+    """How long the setpoint holds, if the charger has such a timer."""
+    fallback_kw: Number | None = None
+    """The station's limit after that."""
+    limit_kw: Number
+    """In 0.9 the station's limit. In 2.0 a plug's, inside an entry of `plugs`."""
+    plugs: Dotted | None = None
+    plug_id: Dotted | None = None
+
+
+class WireFormat(Table):
+    version: Literal["0.9", "2.0"]
+    """0.9 takes one limit for the station, and 2.0 one for each plug."""
+    subprotocol: str | None = None
+    monitoring: Monitoring
+    setpoint: Reply
+
+    @model_validator(mode="after")
+    def _check_version(self) -> Self:
+        given = [self.setpoint.plugs is not None, self.setpoint.plug_id is not None]
+        if given != [self.per_plug] * 2:
+            raise ValueError(
+                "setpoint.plugs and setpoint.plug_id are both needed in 2.0, and neither in 0.9."
+            )
+        return self
+
+    @property
+    def per_plug(self) -> bool:
+        return self.version == "2.0"
+
+    def plug_ids(self, plugs: tuple[str, ...]) -> dict[str, str | int]:
+        """By the site's names. A plug for which the mapping lists no id is left out."""
+        return dict(zip(plugs, self.monitoring.plug.ids or range(1, len(plugs) + 1), strict=False))
+
+
+def load_mapping(name: str, folder: Path) -> WireFormat:
+    return read_map(WireFormat, name, folder, BUNDLED)

@@ -1,0 +1,1 @@
+"""Prices, the sky class and other histories that arrive live."""

@@ -1,0 +1,187 @@
+"""A Modbus TCP server that serves any register map from a twin device."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from math import inf
+from typing import Any
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from chargetwin import Battery, BatteryReading, Emulator, Frequency, Meter, Pv, Rig, StationReading
+
+from ..wire.orders import safe_kw
+from ..wire.retry import DeviceError, cancel
+from ..wire.settings import LOOPBACK
+from .points import Point
+from .register_map import Quantity, load_map, role_of
+from .settings import SUNSPEC, ModbusConfig
+from .sunspec_image import sunspec_image
+
+TICK_S = 0.1
+READ_INPUT_REGISTERS = 4
+RATED_SUN_W_PER_M2 = 1000
+LOW_VOLTAGE_V = 400
+
+
+class ModbusEmulator(Emulator):
+    """It obeys once the map's constants are in place. Its timer restarts with each setpoint written."""
+
+    def __init__(self, config: ModbusConfig, rig: Rig) -> None:
+        self._config, self._rig, self._name = config, rig, config.device
+        self._tables: dict[tuple[int, str], dict[int, int]] = defaultdict(lambda: defaultdict(int))
+        if config.map == SUNSPEC:
+            self._map, image = sunspec_image(rig.site, self._name, config.charging_sign)
+            self._tables[config.unit, "holding"].update(image)
+        else:
+            self._map = load_map(config.map, rig.folder, rig.site, self._name, bool(config.assets))
+        self._units = {"": config.unit}
+        if self._map.plugs:
+            plugs = rig.site.stations[self._name].plugs
+            self._units = {name: unit for unit, name in enumerate(plugs, self._map.plugs.first_unit)}
+        for unit in self._units.values():
+            for point in (*self._map.read.values(), *self._map.write):
+                self._store(unit, point, 0)
+        self._port, self._reverts_at = 0, inf
+        self._station: StationReading | None = None
+        self._server: ModbusTcpServer | None = None
+        self._timer: list[asyncio.Task[None]] = []
+
+    async def start(self) -> Mapping[str, Any]:
+        if self._server is None:
+            devices = [self._device(unit) for unit in {unit for unit, _ in self._tables}]
+            self._server = ModbusTcpServer(devices, address=(LOOPBACK, self._port))
+            await self._server.serve_forever(background=True)
+            listener: Any = self._server.transport
+            self._port = listener.sockets[0].getsockname()[1]
+        self._timer = self._timer or [asyncio.create_task(self._keep_time())]
+        return {"host": LOOPBACK, "port": self._port}
+
+    async def cut(self) -> None:
+        if self._server:
+            await self._server.shutdown()  # type: ignore[no-untyped-call]
+        self._server = None
+
+    async def close(self) -> None:
+        await self.cut()
+        await cancel(*self._timer)
+
+    def _device(self, unit: int) -> SimDevice:
+        addresses = [address for (own, _), table in self._tables.items() if own == unit for address in table]
+        first, count = min(addresses), max(addresses) - min(addresses) + 1
+        block = SimData(first, count=count, datatype=DataType.REGISTERS)
+        return SimDevice(unit, [block], action=partial(self._access, unit))
+
+    async def _access(
+        self, unit: int, function: int, first: int, address: int, count: int, block: list[int], written: Any
+    ) -> ExcCodes | None:
+        table = self._tables[unit, "input" if function == READ_INPUT_REGISTERS else "holding"]
+        addresses = range(address, address + count)
+        if written is None:
+            self._measure()
+            block[address - first : address - first + count] = [table.get(at, 0) for at in addresses]
+        elif not self.ignores_commands:
+            table.update(zip(addresses, written, strict=True))
+            if any(step.address in addresses and step.value != "timeout_s" for step in self._map.write):
+                self._obey()
+        return None
+
+    def _registers(self, unit: int, point: Point) -> dict[int, int]:
+        return self._tables[unit if point.unit is None else point.unit, point.table]
+
+    def _store(self, unit: int, point: Point, value: float | None) -> None:
+        registers, words = self._registers(unit, point), point.blank()
+        with suppress(DeviceError):
+            if value is not None:
+                words = point.encode(value, registers)
+        registers.update(zip(point.addresses, words, strict=True))
+
+    def _measure(self) -> None:
+        for plug, unit in self._units.items():
+            values = self._plug_values(plug) if plug else self._values()
+            for name, point in self._map.read.items():
+                self._store(unit, point, 0 if name.endswith("alarms") else values.get(name))
+
+    def _values(self) -> dict[Quantity, float | None]:
+        rig, site = self._rig, self._rig.site
+        asset, frequency = site.assets.get(self._name), rig.reading(Frequency, "grid")
+        values: dict[Quantity, float | None] = {
+            "frequency_hz": frequency.frequency_hz if frequency else site.grid.nominal_hz,
+            "rated_kw": self._rated_kw(""),
+            "voltage_v": self._config.nominal_v or LOW_VOLTAGE_V,
+        }
+        if role_of(site, self._name) == "irradiance":  # The twin has no sky, so the sun is read off a plant.
+            plants = [(rig.reading(Meter, n), a) for n, a in site.assets.items() if isinstance(a, Pv)]
+            share = max((-meter.p_kw / plant.rated_kw for meter, plant in plants if meter), default=0.0)
+            return {"irradiance_w_per_m2": max(0.0, RATED_SUN_W_PER_M2 * share)}
+        reading: BatteryReading | Meter | None
+        if isinstance(asset, Battery):
+            reading = rig.reading(BatteryReading, self._name)
+            values |= {"energy_kwh": asset.energy_kwh, "soc": reading.soc if reading else None}
+        else:
+            reading = None if self._name == "grid" else rig.reading(Meter, self._name)
+        if reading:
+            sign = -1 if self._config.invert else 1
+            values |= {"p_kw": sign * reading.p_kw, "q_kvar": reading.q_kvar and sign * reading.q_kvar}
+        return values
+
+    def _plug_values(self, plug: str) -> dict[Quantity, float | None]:
+        assert self._map.plugs is not None
+        self._station = self._rig.reading(StationReading, self._name) or self._station
+        if self._station is None or (car := self._station.plugs.get(plug)) is None:
+            return {"state": self._map.plugs.free[0], "p_kw": 0.0}
+        values: dict[Quantity, float | None] = {"state": self._map.plugs.occupied[0], "p_kw": car.p_kw}
+        return values | {"soc": car.soc, "delivered_kwh": car.delivered_kwh, "accepts_kw": car.accepts_kw}
+
+    def _rated_kw(self, plug: str) -> float:
+        asset = self._rig.site.assets.get(self._name)
+        if plug:
+            return self._rig.site.stations[self._name].plugs[plug].max_kw
+        return (
+            asset.rated_kva if isinstance(asset, Battery) else asset.rated_kw if isinstance(asset, Pv) else 0
+        )
+
+    def _held(self, plug: str) -> dict[str, float] | None:
+        """What the registers command, or `None` while a constant is not as the map has it."""
+        held = {}
+        for step in self._map.write:
+            value = step.decode(self._registers(self._units[plug], step)) or 0.0
+            if isinstance(step.value, str):
+                name = step.value.replace("_share", "_kw")
+                held[name] = value * (self._rated_kw(plug) if name != step.value else 1)
+            elif abs(value - step.value) > 1e-6:
+                return None
+        return held
+
+    def _obey(self) -> None:
+        plugs = {plug: held for plug in self._units if (held := self._held(plug)) and "p_kw" in held}
+        if len(plugs) == len(self._units) and self._name in self._rig.site.controllable:
+            self._command(
+                {plug: held["p_kw"] for plug, held in plugs.items()}, plugs.get("", {}).get("q_kvar", 0)
+            )
+            self._reverts_at = time.monotonic() + (next(iter(plugs.values())).get("timeout_s") or inf)
+
+    def _command(self, powers_kw: dict[str, float], q_kvar: float = 0.0) -> None:
+        if "" in powers_kw:
+            self._rig.command(self._name, powers_kw[""], q_kvar)
+        else:
+            self._rig.command(self._name, sum(max(p_kw, 0) for p_kw in powers_kw.values()), plugs=powers_kw)
+
+    async def _keep_time(self) -> None:
+        while True:
+            await asyncio.sleep(TICK_S)
+            if time.monotonic() >= self._reverts_at:
+                self._reverts_at, powers_kw = inf, {}
+                for plug, unit in self._units.items():
+                    idle_kw = 0.0 if plug else safe_kw(self._rig.site, self._name)
+                    powers_kw[plug] = p_kw = (self._held(plug) or {}).get("safe_kw", idle_kw)
+                    reverted = {"p_kw": p_kw, "p_share": p_kw / self._rated_kw(plug), "q_kvar": 0.0}
+                    for step in self._map.write:
+                        if isinstance(step.value, str) and step.value in reverted:
+                            self._store(unit, step, reverted[step.value])
+                self._command(powers_kw)

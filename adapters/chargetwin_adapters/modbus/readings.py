@@ -1,0 +1,77 @@
+"""From a device's values to the site's measurements."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from chargetwin import BatteryReading, Frequency, Irradiance, Measurement, Meter, PlugReading, StationReading
+
+from ..wire.retry import DeviceError
+from .device import Values
+from .register_map import NEEDED, Plugs, RegisterMap, Role
+
+SOC_TOLERANCE = 0.02
+"""A full battery may report a little over 100 %. Much more is a wrong scale."""
+
+
+class NoValue(DeviceError):
+    """The device answers, but lacks a value that a reading needs."""
+
+
+def reading(
+    role: Role, source: str, time: datetime, values: Values, sign: int = 1, nominal_v: float | None = None
+) -> Measurement:
+    known = {name: value for name, value in values.items() if value is not None}
+    if missing := [name for name in NEEDED[role] if name not in known]:
+        raise NoValue(f"it has no value for {missing[0]}")
+    if role == "irradiance":
+        return Irradiance(source=source, time=time, irradiance_w_per_m2=known["irradiance_w_per_m2"])
+    if role == "frequency":
+        if known["frequency_hz"] <= 0:
+            raise NoValue("it measures no frequency")
+        return Frequency(source=source, time=time, frequency_hz=known["frequency_hz"])
+    p_kw, q_kvar = sign * known["p_kw"] + 0.0, sign * known["q_kvar"] + 0.0 if "q_kvar" in known else None
+    if role == "meter":
+        v_pu = known["voltage_v"] / nominal_v if nominal_v and "voltage_v" in known else None
+        return Meter(source=source, time=time, p_kw=p_kw, q_kvar=q_kvar, v_pu=v_pu)
+    if (soc := _fraction(known["soc"])) is None:
+        raise NoValue(f"its state of charge reads {known['soc']:g}, expected 0 to 1. Check the map's scale")
+    return BatteryReading(source=source, time=time, p_kw=p_kw, q_kvar=q_kvar, soc=soc)
+
+
+def station_reading(
+    source: str, time: datetime, plugs: Plugs, values: Mapping[str, Values], last: StationReading | None
+) -> StationReading:
+    """A session lasts from the first reading that shows a car to the first that shows none."""
+    cars, total_kw = {}, 0.0
+    for name, plug in values.items():
+        p_kw = plug["p_kw"]
+        if plug["state"] not in plugs.free and p_kw is None:
+            raise NoValue(f"it has no value for the power of {name}")
+        total_kw += p_kw or 0.0
+        if plug["state"] in plugs.occupied:
+            arrival = last.plugs[name].arrival if last and name in last.plugs else time
+            cars[name] = PlugReading(
+                session=f"{source}-{name}-{arrival:%Y%m%dT%H%M%S}",
+                arrival=arrival,
+                p_kw=p_kw or 0.0,
+                delivered_kwh=plug.get("delivered_kwh"),
+                accepts_kw=plug.get("accepts_kw"),
+                soc=_fraction(plug.get("soc")),
+            )
+    in_order = dict(sorted(cars.items(), key=lambda item: item[1].arrival))
+    return StationReading(source=source, time=time, p_kw=total_kw, plugs=in_order)
+
+
+def alarms(registers: RegisterMap, values: Values) -> list[str]:
+    """The names of those that are set."""
+    return [
+        registers.read[name].bits.get(bit, f"bit {bit}")
+        for name in registers.read
+        if name.endswith("alarms")
+        for bit in range(64)
+        if int(values[name] or 0) >> bit & 1
+    ]
+
+
+def _fraction(soc: float | None) -> float | None:
+    return min(soc, 1.0) if soc is not None and 0 <= soc <= 1 + SOC_TOLERANCE else None

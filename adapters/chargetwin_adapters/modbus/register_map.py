@@ -1,0 +1,122 @@
+"""A register map: where a device keeps what chargetwin reads, and what to write for a setpoint."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
+
+from chargetwin import PCC, Battery, InputError, Site, Station, Table, suggest
+
+from ..wire.documents import read_map
+from .points import Order, Point
+
+BUNDLED = Path(__file__).parent / "maps"
+
+Quantity = Literal[
+    "p_kw", "q_kvar", "soc", "voltage_v", "frequency_hz", "irradiance_w_per_m2",
+    "rated_kw", "energy_kwh", "alarms", "battery_alarms", "state", "delivered_kwh", "accepts_kw",
+]  # fmt: skip
+Wanted = Literal["p_kw", "q_kvar", "p_share", "safe_kw", "safe_share", "timeout_s"]
+"""A share is of `rated_kw`: the device's own if the map reads it, or else the site file's."""
+
+Role = Literal["battery", "station", "meter", "frequency", "irradiance"]
+NEEDED: dict[Role, tuple[Quantity, ...]] = {
+    "battery": ("p_kw", "soc"),
+    "station": ("p_kw", "state"),
+    "meter": ("p_kw",),
+    "frequency": ("frequency_hz",),
+    "irradiance": ("irradiance_w_per_m2",),
+}
+
+
+class Write(Point):
+    value: Wanted | float
+    """A part of the setpoint, or a constant such as a mode."""
+    always: bool = False
+    """Write a constant even when the register holds it already."""
+    read_back: bool = True
+    """Unset this for a register that does not keep what is written, such as a countdown."""
+
+    @field_validator("value", mode="before")
+    @classmethod
+    def _check_value(cls, value: Any) -> Any:
+        if isinstance(value, str) and value not in get_args(Wanted):
+            raise ValueError(f"neither a number nor a part of a setpoint. {suggest(value, get_args(Wanted))}")
+        return value
+
+    @model_validator(mode="after")
+    def _check_table(self) -> Self:
+        if self.table != "holding":
+            raise ValueError("only holding registers can be written.")
+        return self
+
+
+class Plugs(Table):
+    """For a station: the map's points repeat for each plug, at unit ids that follow each other."""
+
+    first_unit: Annotated[int, Field(ge=0, le=255)]
+    occupied: tuple[int, ...] = Field(min_length=1)
+    """The values of `state` that mean a car is connected."""
+    free: tuple[int, ...] = Field(min_length=1)
+    """Those that mean none is. Any other value is a fault."""
+
+
+class RegisterMap(Table):
+    byte_order: Order = "big"
+    word_order: Order = "big"
+    """These two are the defaults of the map's points."""
+    max_gap: NonNegativeInt = 0
+    """How many unmapped registers one read may span. Many devices refuse to read any."""
+    read: dict[Quantity, Point] = Field(min_length=1)
+    write: tuple[Write, ...] = ()
+    """In order. Put the device's timer before the setpoint."""
+    plugs: Plugs | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _pass_orders_down(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        orders = {key: given[key] for key in ("byte_order", "word_order") if key in given}
+        tables, read, write = dict(given), given.get("read"), given.get("write")
+        if isinstance(read, dict):
+            for name in read:
+                if name not in get_args(Quantity):
+                    raise ValueError(f"read.{name} is not a quantity. {suggest(name, get_args(Quantity))}")
+            tables["read"] = {name: orders | p if isinstance(p, dict) else p for name, p in read.items()}
+        if isinstance(write, list):
+            tables["write"] = [orders | point if isinstance(point, dict) else point for point in write]
+        return tables
+
+    def writes(self, *values: Wanted) -> bool:
+        return any(step.value in values for step in self.write)
+
+
+def role_of(site: Site, source: str) -> Role:
+    """A name that the site does not know is an irradiance sensor's."""
+    asset = site.assets.get(source)
+    if isinstance(asset, Battery | Station):
+        return asset.kind
+    return "meter" if asset or source == PCC else "frequency" if source == "grid" else "irradiance"
+
+
+def check_fit(registers: RegisterMap, label: str, site: Site, source: str, commanded: bool) -> RegisterMap:
+    """The map, if it has what `source` needs."""
+    role = role_of(site, source)
+    if missing := [name for name in NEEDED[role] if name not in registers.read]:
+        hint = suggest(source, [*site.assets, PCC, "grid"]) if role == "irradiance" else ""
+        raise InputError(
+            f"{label} has no {missing[0]} to read, which the {role} {source} needs. {hint}".strip()
+        )
+    if (role == "station") != (registers.plugs is not None):
+        raise InputError(
+            f"{label}: a station's map has a plugs table, and no other has. {source} is a {role}."
+        )
+    if commanded and not registers.writes("p_kw", "p_share"):
+        raise InputError(f"{label} has no setpoint to write, so it cannot command {source}.")
+    return registers
+
+
+def load_map(name: str, folder: Path, site: Site, source: str, commanded: bool) -> RegisterMap:
+    return check_fit(read_map(RegisterMap, name, folder, BUNDLED), name, site, source, commanded)

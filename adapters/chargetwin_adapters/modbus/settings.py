@@ -1,0 +1,55 @@
+"""The settings of the `modbus` adapter."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, ValidationInfo, model_validator
+
+from chargetwin import AdapterConfig, Table
+
+from ..wire.settings import Port, site_of
+
+SUNSPEC = "sunspec"
+
+
+class ModbusAddress(Table):
+    host: str
+    port: Port = 502
+    unit: Annotated[int, Field(ge=0, le=255)] = 1
+    map: str = SUNSPEC
+    """`sunspec` to discover the registers, a bundled map such as `evtec`, or a TOML file."""
+    period_s: PositiveFloat = 1.0
+    """How often to read."""
+    timeout_s: PositiveFloat = 2.0
+    """How long to wait for an answer before connecting again."""
+
+
+class ModbusConfig(ModbusAddress, AdapterConfig):
+    source: str = ""
+    """For a device that is only read: its asset, `pcc`, `grid` (frequency), or an irradiance sensor."""
+    invert: bool = False
+    """Set this if measured power has the wrong sign, as from a meter that counts export as positive."""
+    setpoint_sign: Literal["generation", "consumption"] = "generation"
+    """Which is positive in a SunSpec battery's `WSet` and `VarSet`."""
+    nominal_v: PositiveFloat | None = None
+    """Line to line. With it, a meter's voltage is published."""
+    refresh_s: PositiveFloat | None = None
+    """How often to write an unchanged setpoint again. By default a third of the guard's timeout."""
+
+    @property
+    def device(self) -> str:
+        return self.assets[0] if self.assets else self.source
+
+    @property
+    def charging_sign(self) -> int:
+        return 1 if self.setpoint_sign == "consumption" else -1
+
+    @model_validator(mode="after")
+    def _check_device(self, info: ValidationInfo) -> Self:
+        if len({*self.assets, self.source} - {""}) != 1:
+            raise ValueError("name one device: in assets to command it, or as source to only read it.")
+        site = site_of(info)
+        if site and self.assets and self.device not in site.controllable:
+            raise ValueError(f"{self.device} cannot be controlled. Name it as source, not in assets.")
+        if site and self.device in site.stations and self.map == SUNSPEC:
+            raise ValueError("SunSpec has no model of a charging station. Set map.")
+        return self

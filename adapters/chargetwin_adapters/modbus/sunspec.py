@@ -1,0 +1,221 @@
+"""SunSpec discovery: from a device's chain of models to a register map.
+
+Offsets count from a model's id register, as in the SunSpec Alliance's model definitions.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..wire.retry import DeviceError
+from .points import MAX_READ, Point
+from .register_map import Quantity, RegisterMap, Role, Write
+
+if TYPE_CHECKING:
+    from .connection import Connection
+
+BASES = (40000, 0, 50000)
+MARKER = (0x5375, 0x6E53)
+"""The text "SunS"."""
+END = 0xFFFF
+MAX_MODELS = 100
+
+Models = Mapping[int, range]
+"""The addresses of the first of each model."""
+Spec = tuple[int, str, int | None, float]
+"""Offset, type, the scale factor's offset, and the scale. A DER counts generation as positive."""
+
+_INVERTER: dict[Quantity, Spec] = {
+    "p_kw": (14, "int16", 15, -1e-3),
+    "q_kvar": (20, "int16", 21, -1e-3),
+    "frequency_hz": (16, "uint16", 17, 1),
+    "alarms": (40, "uint32", None, 1),
+}
+_FLOAT_INVERTER: dict[Quantity, Spec] = {
+    "p_kw": (22, "float32", None, -1e-3),
+    "q_kvar": (28, "float32", None, -1e-3),
+    "frequency_hz": (24, "float32", None, 1),
+    "alarms": (50, "uint32", None, 1),
+}
+_METER: dict[Quantity, Spec] = {
+    "p_kw": (18, "int16", 22, 1e-3),
+    "q_kvar": (28, "int16", 32, 1e-3),
+    "frequency_hz": (16, "int16", 17, 1),
+    "voltage_v": (11, "int16", 15, 1),
+}
+_FLOAT_METER: dict[Quantity, Spec] = {
+    "p_kw": (28, "float32", None, 1e-3),
+    "q_kvar": (44, "float32", None, 1e-3),
+    "frequency_hz": (26, "float32", None, 1),
+    "voltage_v": (18, "float32", None, 1),
+}
+METERS = {**dict.fromkeys(range(211, 215), _FLOAT_METER), **dict.fromkeys(range(201, 205), _METER)}
+CONVERTERS: dict[int, dict[Quantity, Spec]] = {
+    701: {
+        "p_kw": (10, "int16", 116, -1e-3),
+        "q_kvar": (12, "int16", 119, -1e-3),
+        "frequency_hz": (17, "uint32", 115, 1),
+        "voltage_v": (15, "uint16", 114, 1),
+        "alarms": (6, "uint32", None, 1),
+    },
+    **dict.fromkeys(range(111, 114), _FLOAT_INVERTER),
+    **dict.fromkeys(range(101, 104), _INVERTER),
+    702: {"rated_kw": (2, "uint16", 45, 1e-3)},
+    121: {"rated_kw": (2, "uint16", 22, 1e-3)},
+    120: {"rated_kw": (3, "uint16", 4, 1e-3)},
+}
+STORES: dict[int, dict[Quantity, Spec]] = {
+    713: {"soc": (4, "uint16", 8, 0.01), "energy_kwh": (2, "uint16", 7, 1e-3)},
+    802: {
+        "soc": (11, "uint16", 56, 0.01),
+        "energy_kwh": (3, "uint16", 53, 1e-3),
+        "battery_alarms": (26, "uint32", None, 1),
+    },
+    124: {"soc": (8, "uint16", 22, 0.01)},
+}
+SENSORS: dict[int, dict[Quantity, Spec]] = {302: {"irradiance_w_per_m2": (2, "uint16", None, 1)}}
+LARGEST_CHARGE: Spec = (2, "uint16", 18, 1e-3)
+"""Model 124's rates are shares of this."""
+
+ALARM_NAMES: dict[Quantity, str] = {
+    "alarms": "ground fault, DC overvoltage, AC disconnect, DC disconnect, grid disconnect, cabinet open, "
+    "manual shutdown, overtemperature, overfrequency, underfrequency, AC overvoltage, AC undervoltage, "
+    "blown string fuse, undertemperature, memory loss, hardware test failure, manufacturer's alarm",
+    "battery_alarms": "communication error, overtemperature, overtemperature warning, undertemperature, "
+    "undertemperature warning, charge overcurrent, charge current warning, discharge overcurrent, "
+    "discharge current warning, overvoltage, overvoltage warning, undervoltage, undervoltage warning, "
+    "charge too low, low charge warning, charge too high, high charge warning, voltage imbalance warning, "
+    "temperature imbalance, temperature imbalance warning, contactor error, fan error, ground fault, "
+    "door open, current imbalance warning, other alarm, other warning",
+}
+
+ENABLED, IN_WATTS, IN_VARS, LIMIT_BOTH_WAYS, CHARGE_FROM_GRID = 1, 1, 4, 3, 1
+
+
+async def find_models(connection: "Connection", unit: int) -> Models:
+    from .connection import Refused
+
+    for base in BASES:
+        try:
+            if tuple((await connection.read(unit, range(base, base + 2))).values()) == MARKER:
+                break
+        except Refused:
+            continue
+    else:
+        raise DeviceError(f"unit {unit} has no SunSpec marker at {', '.join(map(str, BASES))}")
+    models: dict[int, range] = {}
+    at = base + 2
+    for _ in range(MAX_MODELS):
+        try:
+            model, length = (await connection.read(unit, range(at, at + 2))).values()
+        except Refused:  # Some devices end the chain without its end marker.
+            return models
+        if model in (END, 0):
+            return models
+        if at + length + 4 > 65536:
+            break
+        models.setdefault(model, range(at, at + length + 2))
+        at += length + 2
+    raise DeviceError("its chain of SunSpec models has no end")
+
+
+async def discover(
+    connection: "Connection", unit: int, models: Models, role: Role, is_der: bool, sign: int
+) -> RegisterMap:
+    """The map, less what the device does not implement."""
+    reads, writes = read_points(models, role, is_der), write_steps(models, role, sign) if is_der else []
+    points = [point for _, point in reads] + writes
+    registers = await connection.fetch(unit, points, MAX_READ)
+    read: dict[Quantity, Point] = {}
+    for known_only in (True, False):  # A device that is asleep may know no value at all.
+        for (name, point), found in zip(reads, registers, strict=False):
+            if not known_only or point.decode(found) is not None:
+                read.setdefault(name, point)
+    if not read:
+        raise DeviceError(f"none of its SunSpec models ({', '.join(map(str, models))}) suits a {role}")
+    usable = [
+        step
+        for step, found in zip(writes, registers[len(reads) :], strict=True)
+        if step.decode(found) is not None or (step.always and step.worth(found))
+    ]
+    if 704 in models and not any(step.value == "q_kvar" for step in usable):
+        usable = [step for step in usable if step.address < models[704].start + 35]
+    return RegisterMap(read=read, write=tuple(usable), max_gap=MAX_READ)
+
+
+def read_points(models: Models, role: Role, is_der: bool) -> list[tuple[Quantity, Point]]:
+    """Best first. An inverter may also list the meter at the connection, which is not its own power."""
+    offered = CONVERTERS if is_der else METERS | CONVERTERS if role == "frequency" else METERS
+    offered = SENSORS if role == "irradiance" else offered | STORES if role == "battery" else offered
+    if role == "battery" and 124 in models and 704 not in models:
+        offered = {124: {"rated_kw": LARGEST_CHARGE, **STORES[124]}} | {
+            model: points for model, points in offered.items() if model not in (120, 121, 124, 702)
+        }
+    return [
+        (
+            name,
+            Point(
+                **place, bits=dict(enumerate(ALARM_NAMES[name].split(", "))) if name in ALARM_NAMES else {}
+            ),
+        )
+        for model, points in offered.items()
+        for name, spec in points.items()
+        if (place := _place(models, model, spec))
+    ]
+
+
+def write_steps(models: Models, role: Role, sign: int) -> list[Write]:
+    """`sign` is that of charging in `WSet` and of absorbing in `VarSet`, which SunSpec leaves open."""
+    kilo, percent = sign * 1e-3, 0.01
+    steps: list[tuple[Spec, Any, bool]]
+    if role == "battery" and 704 in models:
+        model, steps = 704, []
+        for at, factor, mode, value in ((22, 55, IN_WATTS, "p_kw"), (35, 57, IN_VARS, "q_kvar")):
+            setpoint = at + (2 if value == "p_kw" else 3)
+            steps += [
+                ((setpoint + 2, "int32", factor, kilo), 0, False),  # What it reverts to,
+                (_word(setpoint + 6), ENABLED, False),  # and that it then holds that.
+                ((setpoint + 7, "uint32", None, 1), "timeout_s", False),
+                (_word(at + 1), mode, False),
+                ((setpoint, "int32", factor, kilo), value, True),
+                (_word(at), ENABLED, True),
+            ]
+    elif role == "battery":  # The older control has only limits. Two that meet force a power.
+        model, steps = 124, [
+            (_word(15), "timeout_s", False),
+            (_word(17), CHARGE_FROM_GRID, False),
+            ((12, "int16", 25, -percent), "p_share", True),
+            ((13, "int16", 25, percent), "p_share", True),
+            (_word(5), LIMIT_BOTH_WAYS, True),
+        ]  # fmt: skip
+    elif 704 in models:
+        model, steps = 704, [
+            ((16, "uint16", 54, -percent), "safe_share", False),
+            (_word(17), ENABLED, False),
+            ((18, "uint32", None, 1), "timeout_s", False),
+            ((15, "uint16", 54, -percent), "p_share", True),
+            (_word(14), ENABLED, True),
+        ]  # fmt: skip
+    else:  # Model 123's timer would lift the limit altogether, so it is switched off.
+        model, steps = 123, [
+            (_word(7), 0, False),
+            ((5, "uint16", 23, -percent), "p_share", True),
+            (_word(9), ENABLED, True),
+        ]  # fmt: skip
+    return [
+        Write(**place, value=value, always=always)
+        for spec, value, always in steps
+        if (place := _place(models, model, spec))
+    ]
+
+
+def _word(offset: int) -> Spec:
+    return offset, "uint16", None, 1
+
+
+def _place(models: Models, model: int, spec: Spec) -> dict[str, Any] | None:
+    offset, kind, factor, scale = spec
+    addresses = models.get(model, range(0))
+    if max(offset + ("32" in kind), factor or 0) >= len(addresses):
+        return None
+    exponent = None if factor is None else addresses[factor]
+    return {"address": addresses[offset], "type": kind, "exponent_address": exponent, "scale": scale}

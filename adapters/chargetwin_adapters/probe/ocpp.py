@@ -1,0 +1,78 @@
+"""Listens for OCPP chargers. It admits any, answers what they send, and sends no call of its own."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from chargetwin import Message, Notice, Site, StationReading, Table, check_table
+
+from ..ocpp.central import DIALECTS, open_dialect
+from ..ocpp.charger import Charger
+from ..wire.listener import Caller, Listener
+from ..wire.retry import cancel
+from ..wire.settings import ListenerConfig, Port
+from ..wire.status import Status
+from .probing import Tell
+
+NO_SITE = {
+    "name": "probe",
+    "timezone": "UTC",
+    "grid": {"import_limit_kw": 1},
+    "guard": {"timeout_s": 3600},  # A charger that is not set up may report only now and then.
+    "assets": {"none": {"kind": "load"}},
+}
+
+
+class _Address(Table):
+    host: str
+    port: Port
+
+
+class _Terminal:
+    """The probe's link. Notices go to the person at the terminal."""
+
+    def __init__(self, tell: Tell) -> None:
+        self.site, self.folder, self._tell = Site.model_validate(NO_SITE), Path(), tell
+
+    def now(self) -> datetime:
+        return datetime.now(UTC)
+
+    def publish(self, message: Message) -> None:
+        if isinstance(message, Notice):
+            self._tell(message.text)
+
+
+async def messages(url: str, settings: dict[str, Any], tell: Tell) -> AsyncIterator[Message]:
+    address, link = check_table(_Address, settings, file=url), _Terminal(tell)
+    config = ListenerConfig.model_construct(host=address.host, port=address.port, chargers={})
+    status, readings = Status(link), asyncio.Queue[Message | None]()
+
+    async def attend(caller: Caller) -> None:
+        tell(f"{caller.name!r} connected with {caller.socket.subprotocol}")
+        charger, dialect = Charger(caller.name, (), link, status), open_dialect(caller, 0)
+        dialect.attach(charger, lambda _: True)  # Refusing a token would stop a car's charge.
+        dialect.on_boot = lambda: tell(f"{caller.name!r} booted: {dialect.identity!r}")
+        samples = 0
+        async for text in caller.messages():
+            await dialect.hear(text)
+            if charger.samples > samples:
+                samples, powers_kw = (
+                    charger.samples,
+                    [p for p in charger.powers_kw().values() if p is not None],
+                )
+                if powers_kw:
+                    reading = StationReading(p_kw=sum(powers_kw), plugs=charger.cars())
+                    readings.put_nowait(reading.stamped(caller.name, link.now()))
+                else:
+                    tell(f"{caller.name!r} sent meter values with no power in them")
+
+    serving = asyncio.create_task(Listener(config, link.folder, status, attend, list(DIALECTS), True).serve())
+    serving.add_done_callback(lambda _: readings.put_nowait(None))
+    try:
+        while reading := await readings.get():
+            yield reading
+        serving.result()
+    finally:
+        await cancel(serving)

@@ -1,0 +1,1 @@
+"""What the adapters for equipment share: health, retries, listeners, map files and safe values."""

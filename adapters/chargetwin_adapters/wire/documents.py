@@ -1,0 +1,81 @@
+"""Map files in TOML, and values inside JSON documents."""
+
+import codecs
+import json
+import tomllib
+from datetime import UTC, datetime
+from math import isfinite
+from pathlib import Path
+from typing import Any, TypeVar
+
+from chargetwin import InputError, Table, check_table, suggest
+
+T = TypeVar("T", bound=Table)
+
+MILLISECONDS_FROM = 1e11
+"""A Unix time above this is in milliseconds: in seconds it would be past the year 5000."""
+
+
+def read_map(model: type[T], name: str, folder: Path, bundled: Path) -> T:
+    """A file beside the site file, or one of those in `bundled`, named without its suffix."""
+    known = {file.stem: file for file in sorted(bundled.glob("*.toml"))}
+    path = known.get(name, folder / name)
+    try:
+        raw = path.read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        tables = tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist, and is not bundled. {suggest(name, known)}") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return check_table(model, tables, file=str(path))
+
+
+def parse_json(text: str | bytes) -> Any:
+    """Raises `ValueError`, and nothing else."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"not JSON: {error}") from None
+
+
+def dig(document: Any, path: str) -> Any:
+    """The value at a dotted path such as `data.-1.value`, or `None`. A number indexes a list."""
+    for key in path.split(".") if path else ():
+        try:
+            document = document[int(key)] if isinstance(document, list) else document[key]
+        except (LookupError, TypeError, ValueError):
+            return None
+    return document
+
+
+def bury(document: dict[str, Any], path: str, value: Any) -> None:
+    """Put a value at a dotted path of names."""
+    *parents, last = path.split(".")
+    for key in parents:
+        document = document.setdefault(key, {})
+    document[last] = value
+
+
+def as_number(value: Any) -> float | None:
+    """A finite number, or the text of one. Anything else is unknown."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return number if isfinite(number) and not isinstance(value, bool) else None
+
+
+def as_time(value: Any) -> datetime | None:
+    """An ISO 8601 time, in UTC unless it says otherwise, or a Unix time in seconds or milliseconds."""
+    try:
+        if (number := as_number(value)) is not None:
+            return datetime.fromtimestamp(number / 1000 if number > MILLISECONDS_FROM else number, UTC)
+        time = datetime.fromisoformat(value)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (TypeError, ValueError, OverflowError, OSError):
+        return None

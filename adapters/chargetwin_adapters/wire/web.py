@@ -1,0 +1,94 @@
+"""Fetching a document by HTTP, within limits, and serving one for an emulator."""
+
+import asyncio
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, SecretStr
+
+from chargetwin import Emulator
+
+from .retry import DeviceError
+from .settings import LOOPBACK, is_loopback
+
+CHUNK_BYTES = 65536
+
+
+def _check_url(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        raise ValueError("expected a URL that starts with http:// or https://.")
+    if parts.username is not None:
+        raise ValueError("put the credentials in headers.Authorization.")
+    return url
+
+
+Url = Annotated[str, AfterValidator(_check_url)]
+
+
+async def fetch(url: str, headers: Mapping[str, SecretStr], timeout_s: float, max_bytes: int) -> bytes:
+    """The body. An error never quotes the URL, whose query may hold a key."""
+    async with asyncio.timeout(timeout_s):
+        return await asyncio.to_thread(_fetch, url, headers, timeout_s, max_bytes)
+
+
+def _fetch(url: str, headers: Mapping[str, SecretStr], timeout_s: float, max_bytes: int) -> bytes:
+    from http.client import HTTPException
+    from urllib import error, request
+
+    deadline = time.monotonic() + timeout_s
+    asked = request.Request(url, headers={"User-Agent": "chargetwin"})
+    for name, value in headers.items():  # A redirect must not carry a key to another host.
+        asked.add_unredirected_header(name, value.get_secret_value())
+    direct = [request.ProxyHandler({})] if is_loopback(urlsplit(url).hostname or "") else []
+    body = bytearray()
+    try:
+        with request.build_opener(*direct).open(asked, timeout=timeout_s) as response:
+            while chunk := response.read1(CHUNK_BYTES):
+                body += chunk
+                if len(body) > max_bytes:
+                    raise DeviceError(f"the answer is larger than {max_bytes} bytes")
+                if time.monotonic() > deadline:
+                    raise TimeoutError
+            if response.length:
+                raise ConnectionError("the answer was cut short")
+    except error.HTTPError as refusal:
+        refusal.close()
+        raise DeviceError(f"the server answered {refusal.code} {refusal.reason}") from None
+    except error.URLError as failure:
+        raise failure.reason if isinstance(failure.reason, OSError) else OSError(failure.reason) from None
+    except (HTTPException, ValueError) as failure:
+        raise DeviceError(f"the HTTP exchange failed: {type(failure).__name__}") from None
+    return bytes(body)
+
+
+class WebEmulator(Emulator):
+    """Answers every request with `document()`. `settings` are those that suit that document."""
+
+    def __init__(self, document: Callable[[], bytes], settings: Mapping[str, Any]) -> None:
+        self._document, self._settings = document, settings
+        self._port = 0
+        self._server: asyncio.Server | None = None
+
+    async def start(self) -> Mapping[str, Any]:
+        self._server = self._server or await asyncio.start_server(self._answer, LOOPBACK, self._port)
+        self._port = self._server.sockets[0].getsockname()[1]
+        return {**self._settings, "url": f"http://{LOOPBACK}:{self._port}/", "headers": {}}
+
+    async def cut(self) -> None:
+        if self._server:
+            self._server.close()
+        self._server = None
+
+    async def close(self) -> None:
+        await self.cut()
+
+    async def _answer(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, EOFError, asyncio.LimitOverrunError):
+            await reader.readuntil(b"\r\n\r\n")
+            body = self._document()
+            writer.write(b"HTTP/1.0 200 OK\r\nContent-Length: %d\r\n\r\n%b" % (len(body), body))
+        writer.close()
