@@ -7,7 +7,7 @@ from math import inf
 from chargetwin import Battery, Link, Pv, Setpoint, StationReading
 
 from ..wire.orders import in_force, safe_kw, seconds_left, share_among_plugs
-from ..wire.retry import DeviceError, describe, keep_trying
+from ..wire.retry import DeviceError, Errands, describe, keep_trying
 from ..wire.status import Status
 from . import sunspec
 from .connection import Connection
@@ -25,7 +25,7 @@ class Driver:
         self._name, self._part = config.device, f"{config.host}:{config.port}"
         self._role = role_of(link.site, self._name)
         self._online: tuple[Connection, RegisterMap] | None = None
-        self._turn = asyncio.Lock()
+        self._turn, self._errands = asyncio.Lock(), Errands()
         self._setpoint: Setpoint | None = None
         self._written_at = -inf
         self._rated_kw: float | None = None
@@ -33,11 +33,17 @@ class Driver:
 
     async def run(self) -> None:
         self._status.waiting(self._part, "connecting")
-        await keep_trying(self._attempt, self._status, self._part)
+        try:
+            await keep_trying(self._attempt, self._status, self._part)
+        finally:
+            await self._errands.cancel()
 
     async def apply(self, setpoint: Setpoint) -> None:
         """If the link is down, the setpoint is written when it is back, unless it has expired."""
         self._setpoint = setpoint
+        await self._errands.finish(self._try_to_command())
+
+    async def _try_to_command(self) -> None:
         try:
             await self._command()
         except OSError as error:

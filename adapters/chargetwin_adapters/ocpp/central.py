@@ -8,7 +8,7 @@ from functools import partial
 from chargetwin import InputError, Link, Setpoint
 
 from ..wire.listener import QUIET, Caller, Listener
-from ..wire.retry import DeviceError, keep_trying, until_first_ends
+from ..wire.retry import DeviceError, Errands, keep_trying, until_first_ends
 from ..wire.status import Status
 from .dialect import Dialect
 from .settings import OcppCharger, OcppConfig
@@ -40,17 +40,21 @@ class CentralSystem:
             name: OcppStation(name, own, link, self._status) for name, own in by_station.items()
         }
         self._chargers = {n: c for station in self._stations.values() for n, c in station.chargers.items()}
+        self._errands = Errands()
         self._ledger = link.folder / config.ledger if config.ledger else None
 
     async def run(self) -> None:
         listener = Listener(self._config, self._link.folder, self._status, self._attend, list(DIALECTS))
         self._restore()
-        await keep_trying(listener.serve, self._status, "listener")
+        try:
+            await keep_trying(listener.serve, self._status, "listener")
+        finally:
+            await self._errands.cancel()
 
     async def apply(self, setpoint: Setpoint) -> None:
         station = self._stations[setpoint.asset]
         station.setpoint = setpoint
-        await station.steer()
+        await self._errands.finish(station.steer())
 
     async def _attend(self, caller: Caller) -> None:
         name, settings = caller.name, self._config.chargers[caller.name]
@@ -88,11 +92,16 @@ class CentralSystem:
             if boots != dialect.boots:
                 boots = dialect.boots
                 station.steerings.pop(name, None)
-                await steering.set_up(self._config.meter_interval_s, commanded)
+                try:
+                    await steering.set_up(self._config.meter_interval_s, commanded)
+                except TimeoutError:
+                    if boots == dialect.boots:
+                        raise
+                    continue  # It was slow to boot, and until then it rightly ignored us.
                 station.steerings[name] = steering
                 station.publish()
                 self._status.ok(name)
-            await station.steer()
+            await self._errands.finish(station.steer())
             await changed.wait()
 
     async def _ping(self, caller: Caller, station: OcppStation) -> None:

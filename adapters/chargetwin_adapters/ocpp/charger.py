@@ -47,6 +47,7 @@ class Charger:
 
     def forget(self) -> None:
         """Anything may have happened while it was away. Transactions are kept until it says otherwise."""
+        self.clock_ahead = timedelta()
         for connector in self.connectors.values():
             connector.busy = connector.p_kw = None
 
@@ -72,8 +73,9 @@ class Charger:
             return
         connector.busy = busy
         if not busy:
-            if connector.transaction:
-                self.end(connector.transaction.id)
+            if connector.transaction:  # Not noted as ended: more meter values would prove the status wrong.
+                connector.transaction = None
+                self.on_transactions()
             self.on_power()
 
     def begin(self, number: int, transaction_id: str, start_kwh: float | None) -> None:

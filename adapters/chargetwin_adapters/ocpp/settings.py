@@ -57,7 +57,7 @@ class OcppConfig(ListenerConfig):
     """Who may charge: `"anyone"`, or a list of tokens."""
     meter_interval_s: PositiveInt = 1
     """How often chargers are asked to report during a transaction."""
-    call_timeout_s: PositiveFloat = 10.0
+    call_timeout_s: PositiveFloat = 5.0
     """A charger that takes longer to answer is disconnected."""
     ledger: Path | None = None
     """A file that keeps open transactions, so that their energy and arrival outlast a restart."""

@@ -28,7 +28,8 @@ class Stream:
         self._id, self._configured_by = stream_id, configured_by
         self._layout: Layout | None = None
         self._unread = b""
-        self._lost = False
+        self._lost = self._in_doubt = False
+        self._flagged: bool | None = None
         self._fragments = bytearray()
         self._next_fragment = 0
 
@@ -55,10 +56,8 @@ class Stream:
             else:
                 at, self._lost = at + size, False
                 if kind == Kind.DATA and layout:
-                    frames.append(decoded := layout.decode(frame))
-                    for block in decoded.blocks:
-                        if block.status & CONFIGURATION_CHANGED:
-                            self.wants_configuration = True
+                    if self._believes(decoded := layout.decode(frame)):
+                        frames.append(decoded)
                 elif kind in self._configured_by:
                     self._configure(Kind(kind), frame[HEADER.size : -CHECKSUM_BYTES])
                 continue
@@ -77,6 +76,17 @@ class Stream:
             self.errors["cut short"] += 1
         self._unread, self._lost = b"", False
 
+    def _believes(self, frame: DataFrame) -> bool:
+        """The 2005 edition raises a flag after a change, and that of 2011 lowers it at the change.
+
+        So from either edge until the configuration has been read again, the scales may be wrong.
+        """
+        flagged = any(block.status & CONFIGURATION_CHANGED for block in frame.blocks)
+        self._in_doubt = self._in_doubt or self._flagged not in (None, flagged)
+        self._flagged = flagged
+        self.wants_configuration = self.wants_configuration or self._in_doubt
+        return not self._in_doubt
+
     def _configure(self, kind: Kind, body: bytes) -> None:
         try:
             whole = self._join(body) if kind == Kind.CFG3 else body
@@ -84,7 +94,7 @@ class Stream:
                 configuration = parse_configuration(kind, whole)
                 if configuration != self.configuration:
                     self._layout = Layout(configuration)
-                self.wants_configuration = False
+                self.wants_configuration = self._in_doubt = False
         except ValueError as error:
             self.errors[f"bad configuration: {error}"] += 1
             self._layout, self.wants_configuration = None, True

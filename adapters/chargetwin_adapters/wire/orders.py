@@ -41,9 +41,10 @@ def share_among_plugs(
 
     limits = dict.fromkeys(station.plugs, 0.0)
     wanted: dict[str, float] = {}
+    most_kw: dict[str, float] = {}
     for name, accepts_kw in cars_kw.items():
         plug = station.plugs[name]
-        ceiling_kw = min(ceilings_kw.get(name, inf), plug.max_kw)
+        most_kw[name] = ceiling_kw = min(ceilings_kw.get(name, inf), plug.max_kw)
         if ceiling_kw < 0:
             limits[name] = ceiling_kw
         elif ceiling_kw >= plug.lowest_kw:
@@ -53,6 +54,8 @@ def share_among_plugs(
         shares = dict(zip(wanted, share_fairly(total_kw, list(wanted.values())), strict=True))
         starved = [name for name, p_kw in shares.items() if p_kw < station.plugs[name].lowest_kw - 1e-9]
         if not starved:
-            return limits | shares
+            # What nobody wants now is room to rise into, before the next report.
+            room = share_fairly(total_kw - sum(shares.values()), [most_kw[n] - shares[n] for n in shares])
+            return limits | {n: min(shares[n] + kw, most_kw[n]) for n, kw in zip(shares, room, strict=True)}
         del wanted[starved[-1]]
     return limits

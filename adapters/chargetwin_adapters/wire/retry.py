@@ -76,3 +76,24 @@ async def cancel(*tasks: asyncio.Future[Any]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+class Errands:
+    """Exchanges with a device that run to their end even if the caller gives up.
+
+    At a stop, an `apply` is cancelled and the safe values follow at once. They need a connection
+    that was not left in the middle of a request.
+    """
+
+    def __init__(self) -> None:
+        self._running: set[asyncio.Future[None]] = set()
+
+    async def finish(self, errand: Awaitable[None]) -> None:
+        self._running.add(task := asyncio.ensure_future(errand))
+        task.add_done_callback(self._running.discard)
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    async def cancel(self) -> None:
+        await cancel(*self._running)

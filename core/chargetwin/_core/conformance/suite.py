@@ -4,6 +4,7 @@ import asyncio
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from ipaddress import ip_address
 from pathlib import Path
@@ -21,7 +22,7 @@ TOLERANCES = {"p_kw": 0.5, "q_kvar": 0.5, "soc": 0.01, "frequency_hz": 0.002, "v
 EVERY_INTERFACE = ("0.0.0.0", "::")
 COMMAND_EVERY_S = 0.25
 
-_bound: list[list[str]] = []
+_bound: ContextVar[list[str] | None] = ContextVar("bound", default=None)
 
 
 def check_adapter(
@@ -174,8 +175,8 @@ def _hook_binds() -> None:
     """An audit hook cannot be removed, so there is one, which does nothing outside a check."""
 
     def note(event: str, arguments: tuple[Any, ...]) -> None:
-        if _bound and event == "socket.bind" and isinstance(arguments[1], tuple):
-            _bound[-1].append(arguments[1][0])
+        if event == "socket.bind" and (hosts := _bound.get()) is not None and type(arguments[1]) is tuple:
+            hosts.append(arguments[1][0])
 
     sys.addaudithook(note)
 
@@ -183,8 +184,9 @@ def _hook_binds() -> None:
 @contextmanager
 def _watching_binds() -> Iterator[list[str]]:
     _hook_binds()
-    _bound.append([])
+    hosts: list[str] = []
+    token = _bound.set(hosts)
     try:
-        yield _bound[-1]
+        yield hosts
     finally:
-        _bound.pop()
+        _bound.reset(token)
