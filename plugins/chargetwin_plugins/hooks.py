@@ -7,6 +7,13 @@ from chargetwin import hookimpl
 def chargetwin_plugins() -> dict[str, str]:
     return {
         "trailing-average": "chargetwin_plugins.forecasters.trailing_average:TrailingAverage",
+        "session-mixtures": "chargetwin_plugins.forecasters.sessions:SessionMixtures",
+        "profile-mixtures": "chargetwin_plugins.forecasters.profiles:ProfileMixtures",
+        "roster": "chargetwin_plugins.forecasters.roster:Roster",
+        "nowcast": "chargetwin_plugins.forecasters.nowcast:Nowcaster",
+        "day-ahead": "chargetwin_plugins.planners.dispatch.planner:DayAheadPlanner",
+        "intraday": "chargetwin_plugins.planners.intraday:Intraday",
+        "dispatch-tracker": "chargetwin_plugins.controllers.tracking.tracker:DispatchTracker",
         "average-plan": "chargetwin_plugins.planners.average_plan:AveragePlan",
         "battery-follower": "chargetwin_plugins.controllers.battery_follower:BatteryFollower",
     }

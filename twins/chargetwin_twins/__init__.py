@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .live.running import export, run, verify
+    from .planning.backtest import forecast
+    from .planning.day_plan import plan
     from .replaying import replay
     from .runs.folder import Run, open_run
 
-__all__ = ["Run", "export", "open_run", "replay", "run", "verify"]
+__all__ = ["Run", "export", "forecast", "open_run", "plan", "replay", "run", "verify"]
 
 _MODULES = {"replay": ".replaying", "Run": ".runs.folder", "open_run": ".runs.folder"}
 _MODULES |= dict.fromkeys(("run", "export", "verify"), ".live.running")
+_MODULES |= {"plan": ".planning.day_plan", "forecast": ".planning.backtest"}
 
 
 def __getattr__(name: str) -> Any:

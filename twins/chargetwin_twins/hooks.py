@@ -6,11 +6,12 @@ from pathlib import Path
 from chargetwin import hookimpl
 
 from . import commands
+from .planning import commands as planning
 
 
 @hookimpl
 def chargetwin_commands() -> dict[str, Callable[..., None]]:
-    return {"replay": commands.replay}
+    return {"replay": commands.replay, "plan": planning.plan, "forecast": planning.forecast}
 
 
 @hookimpl
@@ -22,6 +23,7 @@ def chargetwin_sites() -> dict[str, Path]:
 def chargetwin_generators() -> dict[str, str]:
     return {
         "fast-charging": "chargetwin_twins.synthetic.sessions:fast_charging",
+        "fleet": "chargetwin_twins.synthetic.fleet:fleet",
         "office": "chargetwin_twins.synthetic.building:office",
         "sky": "chargetwin_twins.synthetic.sun:sky",
         "pv": "chargetwin_twins.synthetic.sun:pv",

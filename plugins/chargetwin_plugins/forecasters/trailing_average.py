@@ -37,6 +37,19 @@ def _clock_and_weekend(
     return (local - local.normalize()).seconds.to_numpy(), local.dayofweek.to_numpy() >= 5
 
 
+def recent_past(context: Context, history: str, days: int, step_s: int) -> "pd.Series[float]":
+    """The last `days` of a history that were logged, looking back past gaps to find them."""
+    zone = context.site.timezone
+    today = context.now.astimezone(zone).date()
+    wanted = days * 86400 // step_s
+    for back in (days + 1, days + LONGEST_LOOK_BACK_DAYS):
+        start = day_span(today - timedelta(days=back), zone)[0]
+        past = context.history.mean(history, start, context.now, step_s).dropna()
+        if len(past) >= wanted:
+            break
+    return past.iloc[-wanted:]
+
+
 class TrailingAverage(Forecaster):
     """Forecasts each load, PV plant and station as the mean of its recent days."""
 
@@ -59,7 +72,7 @@ class TrailingAverage(Forecaster):
             for day in context.days_due(Forecast, name, deadline=self.config.at):
                 start, end = day_span(day, zone)
                 times = pd.date_range(start, end, freq=f"{step_s}s", inclusive="left")
-                past = self._past(context, history)
+                past = recent_past(context, history, self.config.days, step_s)
                 values = trailing_average(past, times, zone, by_day_type=not isinstance(asset, Pv))
                 if np.isnan(values).any():
                     yield Notice(
@@ -67,14 +80,3 @@ class TrailingAverage(Forecaster):
                     )
                 values = np.nan_to_num(values) * context.site.history_share(name)
                 yield Forecast(asset=name, start=start, step_s=step_s, values=tuple(values))
-
-    def _past(self, context: Context, history: str) -> "pd.Series[float]":
-        zone, step_s = context.site.timezone, self.config.step_s
-        today = context.now.astimezone(zone).date()
-        wanted = self.config.days * 86400 // step_s
-        for days in (self.config.days + 1, self.config.days + LONGEST_LOOK_BACK_DAYS):
-            start = day_span(today - timedelta(days=days), zone)[0]
-            past = context.history.mean(history, start, context.now, step_s).dropna()
-            if len(past) >= wanted:
-                break
-        return past.iloc[-wanted:]

@@ -1,0 +1,1 @@
+"""The solver glue: Pyomo models as matrices, their solvers, and the limits that many models share."""

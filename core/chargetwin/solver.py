@@ -1,0 +1,29 @@
+"""For plugins that optimise. Write the model in Pyomo, compile it once, and then change only numbers.
+
+Each name loads on first use, so importing this module costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._core.solver.backends import SolverError
+    from ._core.solver.converters import rating_polygon
+    from ._core.solver.limits import GridLimits
+    from ._core.solver.problem import Problem, Solution
+
+__all__ = ["GridLimits", "Problem", "Solution", "SolverError", "rating_polygon"]
+
+_HOMES = {
+    "GridLimits": "limits",
+    "Problem": "problem",
+    "Solution": "problem",
+    "SolverError": "backends",
+    "rating_polygon": "converters",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"chargetwin._core.solver.{_HOMES[name]}"), name)
+    raise AttributeError(f"chargetwin.solver has no {name!r}")

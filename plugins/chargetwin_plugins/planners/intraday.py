@@ -1,0 +1,176 @@
+"""The intraday layer: sees the batteries running full or empty, and spreads the error that must follow.
+
+It goes beyond the EPFL report. It only advises the controller, and never changes the committed plan.
+"""
+
+from collections.abc import Iterable
+from datetime import timedelta
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from chargetwin import (
+    BatteryReading,
+    Context,
+    DispatchPlan,
+    Forecast,
+    Fraction,
+    Output,
+    Planner,
+    PluginConfig,
+)
+from chargetwin.ensembles import Ensemble, ForecastSession, Nowcast, PlanOutlook, SessionEnsemble
+
+from ..cars import present_sessions
+from ..intervals import cumulative_kwh, mean_powers
+from ..steering import Steering
+
+Real = NDArray[np.float64]
+
+FINE_EDGES_S = (0.0, 300.0, 600.0)
+COARSE_STEP_S = 900.0
+DOUBT_GROWS_OVER_S = 7200.0
+"""A nowcast is sure of the present. Its error grows to the day-ahead ensemble's over this time."""
+REFERENCE_AHEAD = timedelta(minutes=30)
+
+
+def first_slope(least_kwh: Real, most_kwh: Real, hours: Real) -> Real:
+    """By row: the error in kW to accept now, so that the sum of squared errors is least.
+
+    The cumulative error at `hours` must stay between the bounds. The best path is the taut string
+    through that tube: straight ahead until a bound that it cannot clear makes it bend.
+    """
+    low = np.maximum.accumulate(least_kwh / hours, axis=-1)
+    high = np.minimum.accumulate(most_kwh / hours, axis=-1)
+    rows, open_steps = np.arange(len(low)), (low <= high).sum(axis=-1)
+    last, bend = np.maximum(open_steps - 1, 0), np.minimum(open_steps, len(hours) - 1)
+    floor, ceiling = low[rows, last], high[rows, last]
+    pull = np.where(low[rows, bend] > ceiling, np.inf, np.where(high[rows, bend] < floor, -np.inf, 0.0))
+    return np.asarray(np.minimum(np.maximum(pull, floor), ceiling))
+
+
+def charged_kwh(sessions: Real, members: int, edges_s: Real, *, slack: bool) -> tuple[Real, Real]:
+    """By member and edge: the energy that cars have taken if they charge late, and if they charge early.
+
+    A row of `sessions` is its member, arrival, departure, energy and largest power. Without `slack`,
+    each charges evenly over its stay.
+    """
+    member, arrival, departure, energy, max_kw = sessions.T
+    stay = departure - arrival
+    busy = np.clip(3600 * energy / max_kw, 1e-3, stay) if slack else stay
+    rate = np.minimum(energy / busy, max_kw / 3600)
+
+    def ramps(start: Real) -> Real:
+        knots, slopes = np.append(start, start + busy), np.append(rate, -rate)
+        width = len(edges_s) + 1
+        cells = np.tile(member.astype(int), 2) * width + np.searchsorted(edges_s, knots)
+        slope, offset = (
+            np.bincount(cells, values, members * width).reshape(members, width).cumsum(axis=1)[:, :-1]
+            for values in (slopes, slopes * knots)
+        )
+        return np.asarray(slope * edges_s - offset)
+
+    early = ramps(arrival)
+    return ramps(departure - busy) if slack else early, early
+
+
+def _table(days: Iterable[Iterable[ForecastSession]]) -> Real:
+    return np.array([(n, *car[1:5]) for n, day in enumerate(days) for car in day], float).reshape(-1, 5)
+
+
+class Intraday(Planner):
+    """Forecasts the batteries' charge to the end of the plan, and steers them clear of full and empty."""
+
+    class Config(PluginConfig):
+        period_s: PositiveFloat = 300
+        tolerance_kw: NonNegativeFloat = 0.5
+        """An error this small is accepted as a precaution, however slight the risk."""
+        act_above: Fraction = 0.35
+        """A larger error is accepted once this share of the possible days cannot do without one."""
+        relief_above_kw: NonNegativeFloat = 3
+        """Cars with no slack are asked to ease off when the error would be larger than this."""
+        car_losses: float = Field(0.02, ge=0, le=0.5)
+        """Lost in the grid and the batteries, as a share of the energy that cars take in bursts."""
+
+    wakes_on = (DispatchPlan,)
+    config: Config
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._arrays: dict[str, tuple[Forecast, Real]] = {}
+        """Each asset's ensemble as an array. Only a cache."""
+
+    def step(self, context: Context) -> Iterable[Output]:
+        config, batteries = self.config, context.site.batteries
+        plan = context.schedule(DispatchPlan)
+        if plan is None or not batteries or context.now < context.control_from:
+            return
+        stored_kwh = sum(context.latest(BatteryReading, n).soc * b.energy_kwh for n, b in batteries.items())
+        spare_kwh = max(stored_kwh - sum(b.soc_min * b.energy_kwh for b in batteries.values()), 0.0)
+        room_kwh = max(sum(b.soc_max * b.energy_kwh for b in batteries.values()) - stored_kwh, 0.0)
+
+        left_s = max((plan.end - context.now).total_seconds(), 1.0)
+        edges_s = np.append(FINE_EDGES_S, np.arange(COARSE_STEP_S, left_s, COARSE_STEP_S))
+        edges_s = np.append(edges_s[edges_s < left_s], left_s)
+        late, early = (
+            kwh - cumulative_kwh(plan, context.now, edges_s) for kwh in self._demand(context, edges_s)
+        )
+        needed_kw = first_slope(late[:, 1:] - spare_kwh, early[:, 1:] + room_kwh, edges_s[1:] / 3600)
+
+        # For a squared error, the best error to accept now is close to the mean of those in hindsight.
+        offset_kw = float(needed_kw.mean())
+        risk = float((np.sign(offset_kw) * needed_kw > config.tolerance_kw).mean())
+        if risk < config.act_above:
+            offset_kw = min(max(offset_kw, -config.tolerance_kw), config.tolerance_kw)
+        outlook = context.schedule(PlanOutlook)
+        reference = None
+        if outlook and outlook.expected_soc:
+            ends_s = np.arange(1, len(outlook.expected_soc) + 1) * outlook.step_s
+            ahead_s = (context.now + REFERENCE_AHEAD - outlook.start).total_seconds()
+            reference = float(np.clip(np.interp(ahead_s, ends_s, outlook.expected_soc), 0, 1))
+        yield Steering(
+            offset_kw=round(offset_kw, 3),
+            risk=risk,
+            relief=offset_kw > config.relief_above_kw,
+            reference_soc=reference,
+            until=min(context.now + timedelta(seconds=2 * config.period_s), plan.end),
+        )
+
+    def _demand(self, context: Context, edges_s: Real) -> tuple[Real, Real]:
+        """By member and edge: the site's energy without the batteries, with cars late and with cars early."""
+        now, site = context.now, context.site
+        mean_kw = np.zeros((len(edges_s) - 1, len(site.assets)))
+        doubt = 1 - np.exp(-edges_s[1:] / DOUBT_GROWS_OVER_S)
+        parts: list[tuple[Real, Real]] = []
+        for column, name in enumerate(site.assets):
+            cars = []
+            if name in site.stations and (present := present_sessions(context, name)):
+                cars.append(charged_kwh(_table([present]), 1, edges_s, slack=True))
+            if drawn := context.schedule(SessionEnsemble, name):
+                elapsed_s = (now - drawn.start).total_seconds()
+                table = self._array(drawn)
+                coming = table[table[:, 1] > elapsed_s] - [0, elapsed_s, elapsed_s, 0, 0]
+                cars.append(charged_kwh(coming, len(drawn.days), edges_s, slack=drawn.departures_stated))
+            elif forecast := context.schedule(Nowcast, name) or context.schedule(Forecast, name):
+                mean_kw[:, column] = mean_powers(forecast, now, edges_s)
+                if ensemble := context.schedule(Ensemble, name):
+                    steps_kwh = np.diff(cumulative_kwh(ensemble, now, edges_s, self._array(ensemble))) * doubt
+                    spread_kwh = np.cumsum(np.pad(steps_kwh, ((0, 0), (1, 0))), axis=1)
+                    parts.append((spread_kwh, spread_kwh))
+            gross = 1 + self.config.car_losses
+            parts += [(gross * late, gross * early) for late, early in cars]
+        base_kwh = np.append(0, np.cumsum(context.grid.solve(mean_kw).pcc_p_kw * np.diff(edges_s) / 3600))
+        members = np.arange(max((len(late) for late, _ in parts), default=1))
+        late, early = (
+            sum((part[side][members % len(part[side])] for part in parts), base_kwh[None]) for side in (0, 1)
+        )
+        return late, early
+
+    def _array(self, ensemble: Ensemble | SessionEnsemble) -> Real:
+        if self._arrays.get(ensemble.asset, (None,))[0] is not ensemble:
+            if isinstance(ensemble, Ensemble):
+                self._arrays[ensemble.asset] = ensemble, np.array(ensemble.members) - ensemble.values
+            else:
+                self._arrays[ensemble.asset] = ensemble, _table(ensemble.days)
+        return self._arrays[ensemble.asset][1]

@@ -1,0 +1,1 @@
+"""Looking ahead without a replay: tomorrow's plan, and a back-test of the forecasters."""
