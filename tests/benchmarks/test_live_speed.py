@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from chargetwin import Frequency, PlugReading, PmuReading, Setpoint, StationReading
-from chargetwin.live import Bus, on_bus
+from chargetwin.live import Access, Bus, on_bus
 from tests.support.live import Running, await_control, write_live_site
 from tests.support.programs import wait_for
 from tests.support.servers import Nats, Postgres, live_table, query
@@ -42,7 +42,10 @@ def test_from_frequency_to_setpoint_beside_a_busy_planner(tmp_path):
         """Each sample is followed by one bare request, so both meet the same machine."""
         arrivals, latencies, bare = asyncio.Queue(), [], []
         await bus.subscribe("setpoint.*", lambda raw: arrivals.put_nowait((time.perf_counter(), raw.data)))
-        async with Bus(broker.access("guard"), "small", "echo").opened() as echo:
+        ends = (
+            Bus(Access((broker.url,), "bare", "bare"), "small", name).opened() for name in ("asker", "echo")
+        )
+        async with next(ends) as asker, next(ends) as echo:
 
             async def answer(raw):
                 await raw.respond(raw.data)
@@ -60,12 +63,19 @@ def test_from_frequency_to_setpoint_beside_a_busy_planner(tmp_path):
                 latencies.append(arrived - sent)
                 await asyncio.sleep(sent + FRAME_S / 2 - time.perf_counter())
                 asked = time.perf_counter()
-                await bus.client.request("chargetwin.bare", b"x" * 200, timeout=5)
+                await asker.client.request("chargetwin.bare", b"x" * 200, timeout=5)
                 bare.append(time.perf_counter() - asked)
                 await asyncio.sleep(sent + FRAME_S - time.perf_counter())
         return np.array(latencies), np.median(bare)
 
-    with Nats(tmp_path / "nats") as broker:
+    broker = Nats(tmp_path / "nats")
+    config = tmp_path / "nats" / "nats.conf"
+    config.write_text(
+        config.read_text().replace(
+            "accounts {", "accounts { bare { users: [{user: bare, password: bare}] }\n"
+        )
+    )
+    with broker:
         write_live_site(tmp_path, BUSY_SITE + live_table(broker), BUSY_PLUGINS)
         with Running(tmp_path, "--control", "droop"):
             await_control(tmp_path)

@@ -34,7 +34,10 @@ def chargetwin_generators() -> Mapping[str, Any]:
 
 @hookspec
 def chargetwin_services() -> Mapping[str, Any]:
-    """Parts that run beside a live site, by name. Each takes a `LoadedSite`, and gives a `Part` or `None`."""
+    """Parts that run beside a live site that has a `[services.NAME]` table, by that name.
+
+    Each takes a `LoadedSite`, and gives a `Part`.
+    """
     raise NotImplementedError
 
 

@@ -81,7 +81,7 @@ def _power(run: Run, site: Site, users: list[str], notes: list[str]) -> "pd.Seri
 
 def _sessions(run: Run, users: list[str]) -> pd.DataFrame:
     """A car that was there at the start or the end of the recording wants what it drew in between."""
-    (start, end), step_h = recorded_span(run), run.summary["step_s"] / 3600
+    (start, end), step_h = map(pd.Timestamp, recorded_span(run)), run.summary["step_s"] / 3600
     rows = run.sessions[run.sessions["asset"].isin(users) & (run.sessions["plug"] != "")]
     whole = rows["finished"] & (rows["arrival"] >= start)
     rows = rows.assign(arrival=rows["arrival"].clip(lower=start), departure=rows["departure"].clip(upper=end))

@@ -99,10 +99,7 @@ class Recording:
             values = {f"{message.asset}.setpoint_kw": message.p_kw}
             if message.time >= self._start:
                 self._recorder.observe_setpoints([message])
-        elif isinstance(message, Gap):
-            text = f"{message.missing:,} messages since {message.since:%Y-%m-%d %H:%M:%S} UTC are missing: {message.cause}."
-            self._recorder.observe(Notice(source=name, time=message.time, text=text))
-        elif isinstance(message, Order):
+        elif isinstance(message, Gap | Order):
             self._recorder.observe(Notice(source=name, time=message.time, text=message.worded()))
         elif not isinstance(message, Health | Notice) or message.time >= self._start - timedelta(seconds=60):
             self._recorder.observe(message)

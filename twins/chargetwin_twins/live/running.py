@@ -83,7 +83,7 @@ def run(
         file, world, control, shadow=shadow, stand_in=None if devices == "real" else stand_in, only=only
     ) as started:
         reader = started.keys("reader") if folder else None
-        span = started.run(length and length.total_seconds())
+        span = started.run(length.total_seconds() if length else None)
         if folder is None or reader is None:
             return None
         return _record(folder, world, reader, facts, span, started.after_seq)

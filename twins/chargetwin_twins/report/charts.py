@@ -211,6 +211,21 @@ def grid_charts(site: Site, run: Run, steps: pd.DataFrame) -> list[Chart]:
     return charts
 
 
+def shadow_charts(run: Run, steps: pd.DataFrame) -> list[Chart]:
+    """What the shadow would have done, for each column in which it has a counterpart."""
+    charts = []
+    for column in steps.columns[steps.columns.str.startswith("shadow.")]:
+        live = column.removeprefix("shadow.")
+        title = "The plan" if live == "plan.p_kw" else f"The setpoint of {live.rpartition('.')[0]}"
+        title += ", in force and in the shadow"
+        traces = [line(live, run.summary["control"], BLUE)] if live in steps else []
+        traces.append(line(column, run.summary["shadow"], ORANGE))
+        if live in steps and len(gaps := (run.series[column] - run.series[live]).abs().dropna()):
+            title += f": {gaps.mean():,.1f} kW apart on average, and {gaps.max():,.1f} kW at most"
+        charts.append(chart(title, "kW", traces, height=240))
+    return charts
+
+
 def guard_charts(site: Site, run: Run) -> list[Chart]:
     every = run.events[run.events["kind"] == "guard"]
     clips = every.nlargest(MOST_MARKS, "seconds")

@@ -38,6 +38,7 @@ def write_report(run: Run, site: Site, means: pd.DataFrame) -> None:
             "Charging": charts.charging_charts(site, run, steps),
             "Load and PV": charts.uncontrolled_charts(site),
             "Grid": charts.grid_charts(site, run, steps),
+            "Shadow": charts.shadow_charts(run, steps),
             "Guard": charts.guard_charts(site, run),
         }
         used = [

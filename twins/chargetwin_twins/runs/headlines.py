@@ -42,7 +42,8 @@ def period(summary: Mapping[str, Any]) -> str:
     if start.time() == end.time() == time():
         first, last = start.date(), end.date() - timedelta(days=1)
         return f"{first}{'' if last == first else f' to {last}'} ({zone})"
-    return f"{start:%Y-%m-%d %H:%M:%S} to {end:{'' if end.date() == start.date() else '%Y-%m-%d '}%H:%M:%S} ({zone})"
+    until = f"{end:%T}" if end.date() == start.date() else f"{end:%F %T}"
+    return f"{start:%F %T} to {until} ({zone})"
 
 
 def synthetic_label(summary: Mapping[str, Any]) -> str:

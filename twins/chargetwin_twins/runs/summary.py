@@ -36,7 +36,7 @@ def describe_inputs(
             table = resolved["control"][used][name]
             table |= plugin.config.model_dump(mode="json", by_alias=True, exclude_none=True)
             files += [file] if (file := local_file(table["plugin"], site.folder)) else []
-    for key in ("adapters", "live", "store", "grafana"):
+    for key in ("adapters", "live", "store", "grafana", "services"):
         resolved[key] = _without_secrets(resolved[key])
     packages = (*plugin_packages(), *NUMERICAL_LIBRARIES)
     return {

@@ -158,11 +158,16 @@ class Spliced(Source):
         if start < span[0]:
             before = self._base.read(start, span[0])
             pieces.insert(
-                0, before if "arrival" in before else before.assign(end=before["end"].clip(upper=span[0]))
+                0,
+                before
+                if "arrival" in before
+                else before.assign(end=before["end"].clip(upper=pd.Timestamp(span[0]))),
             )
         if end > span[1]:
             after = self._base.read(span[1], end)
             pieces.append(
-                after if "arrival" in after else after.assign(start=after["start"].clip(lower=span[1]))
+                after
+                if "arrival" in after
+                else after.assign(start=after["start"].clip(lower=pd.Timestamp(span[1])))
             )
         return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)

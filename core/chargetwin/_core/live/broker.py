@@ -110,6 +110,7 @@ def own_broker(site: LoadedSite, *, rehearsal: bool) -> Iterator[Broker]:
             break
         if not scratch:
             raise InputError(f"{site.file.name} is running already: another run holds {folder}.")
+    assert lock is not None
     if scratch:
         shutil.rmtree(folder / "jetstream", ignore_errors=True)
     broker = Broker(folder, lock, settings.keep_mb)
@@ -126,7 +127,7 @@ def own_broker(site: LoadedSite, *, rehearsal: bool) -> Iterator[Broker]:
 
 @contextmanager
 def running_broker(site: LoadedSite, *, or_start: bool = False) -> Iterator[Keys]:
-    """The broker of a site that another process runs. `or_start` opens the journal of one that has stopped."""
+    """The broker of a site that another process runs. `or_start` opens a stopped site's journal."""
     settings, home = LiveSettings.of(site), _home(site)
     if settings.servers:
         yield lambda role: settings.access(site, role)

@@ -120,7 +120,7 @@ class Bus:
         for _ in range(round(PATIENCE_S / 0.01)):
             if self.client.is_connected:
                 return
-            if any(word in self._last_error.lower() for word in ("authorization", "certificate")):
+            if any(word in self._last_error.lower() for word in ("authorization", "certificate", "tls")):
                 user = self._access.user or "a client without a name"
                 raise InputError(f"{user} cannot join the broker at {servers}: {self._last_error}.")
             await asyncio.sleep(0.01)
@@ -184,6 +184,8 @@ class Bus:
 
     async def _on_error(self, error: Exception) -> None:
         text = str(error).removeprefix("nats: ") or type(error).__name__
+        if isinstance(error, errors.SecureConnWantedError):
+            text = "it does not offer TLS"
         if isinstance(error, errors.SlowConsumerError):
             self.count("dropped")
         elif "permissions violation" in text.lower():  # The broker says so only here.

@@ -85,7 +85,13 @@ def limit(
     _give(site, setting, lambda operator: operator.limit(power_kw, length))
 
 
-COMMANDS: dict[str, Callable[..., None]] = {c.__name__: c for c in (watch, pause, resume, setpoint, limit)}  # type: ignore[attr-defined,misc]
+COMMANDS: dict[str, Callable[..., None]] = {
+    "watch": watch,
+    "pause": pause,
+    "resume": resume,
+    "setpoint": setpoint,
+    "limit": limit,
+}
 
 
 def _required(kw: float | None, duration: str | None) -> tuple[float, str]:

@@ -78,7 +78,7 @@ class ReadLog:
             return base.source if base else NOTHING
         frame = pd.DataFrame(update.intervals, columns=["start", "end", "value"])
         frame = frame.astype({"start": "datetime64[ns, UTC]", "end": "datetime64[ns, UTC]"})
-        return Spliced(base and base.source, FrameSource(frame, self.histories.zone))
+        return Spliced(base.source if base else None, FrameSource(frame, self.histories.zone))
 
     def _ask(self, question: str, answer: Callable[[], Any]) -> Any:
         if question not in self.reads:

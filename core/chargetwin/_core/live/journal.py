@@ -4,7 +4,7 @@ import asyncio
 import re
 import time
 import zlib
-from collections.abc import AsyncIterator, Iterator, MutableMapping
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, MutableMapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -69,7 +69,7 @@ async def find_journal(bus: Bus) -> Journal | None:
 
 
 def check_mode(journal: Journal, site: str, *, rehearsal: bool) -> None:
-    """Simulated readings must never reach a real site's controllers, nor a rehearsal's setpoints its devices."""
+    """Nothing from a rehearsal may reach a real site's controllers or devices."""
     if journal.rehearsal != rehearsal:
         was, now = ("a rehearsal", "a real run") if journal.rehearsal else ("a real run", "a rehearsal")
         raise InputError(
@@ -102,7 +102,9 @@ async def make_journal(bus: Bus, settings: LiveSettings, *, rehearsal: bool) -> 
     return Journal(created, rehearsal, info.state.first_seq, info.state.last_seq)
 
 
-async def follow(bus: Bus, after_seq: int, since: datetime | None = None) -> AsyncIterator[list[Entry]]:
+async def follow(
+    bus: Bus, after_seq: int, since: datetime | None = None
+) -> AsyncGenerator[list[Entry], None]:
     """Batches of entries, in order and each once. An empty batch says that there are no more for now.
 
     It ends with one of `BROKER_ERRORS` if the broker goes or a delivery is lost. Go on from the last `seq`.

@@ -22,7 +22,8 @@ async def write_journal(file: Path, entries: AsyncIterable[Entry]) -> int:
             try:
                 line["payload"] = entry.payload.decode()
             except UnicodeDecodeError:
-                line["base64"] = base64.b64encode(line.pop("payload")).decode()
+                del line["payload"]
+                line["base64"] = base64.b64encode(entry.payload).decode()
             lines.write(json.dumps(line) + "\n")
             written += 1
     return written

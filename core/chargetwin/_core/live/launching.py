@@ -55,12 +55,16 @@ def launch(
     stand_in: Callable[[], Part] | None = None,
     only: Sequence[str] = (),
 ) -> Iterator[Launch]:
-    """`stand_in` makes the part that replaces the adapters in a rehearsal. `only` names the parts to run here."""
+    """`stand_in` makes the part that replaces the adapters. `only` names the parts to run here."""
     settings, rehearsal = LiveSettings.of(site), stand_in is not None
     if only and not settings.servers:
         raise InputError(f"{site.label}: --only needs live.servers, as the other parts must find the broker.")
-    services = {name: registry().load("services", name)(site) for name in registry().offers("services")}
-    valid = ["control", "devices", *(["shadow"] if shadow else []), *(n for n in services if services[n])]
+    services = [name for name in registry().offers("services") if site.file.service_table(name) is not None]
+    for name in site.file.services.keys() - services:
+        raise InputError(
+            f"{site.label}: services.{name} is not installed. {suggest(name, registry().offers('services'))}"
+        )
+    valid = ["control", "devices", *(["shadow"] if shadow else []), *services]
     valid += [] if rehearsal else [f"adapter-{name}" for name in site.file.adapters]
     for name in only:
         if name not in valid:
@@ -78,7 +82,7 @@ def launch(
         parts += _adapter_parts(site, world, chosen)
     elif "devices" in chosen:
         parts.append(stand_in())
-    parts += [part for name, part in services.items() if part and name in chosen]
+    parts += [registry().load("services", name)(site) for name in services if name in chosen]
 
     with ExitStack() as stack:
         listener = stack.enter_context(listen(settings.health))

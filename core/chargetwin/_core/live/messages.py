@@ -95,3 +95,6 @@ class Gap(Message):
     since: UtcTime
     missing: int
     cause: str
+
+    def worded(self) -> str:
+        return f"A gap: {self.missing:,} messages since {self.since:%F %T} UTC are missing, as {self.cause}."

@@ -15,8 +15,8 @@ NEVER = datetime(2199, 1, 1, tzinfo=UTC)
 def objection(order: Order, site: Site) -> str:
     """Why the site cannot take an order, or nothing."""
     for asset, valid in (
-        (order.manual and order.manual.asset, site.controllable),
-        (order.limit and order.limit.asset, (PCC,)),
+        (order.manual.asset if order.manual else None, site.controllable),
+        (order.limit.asset if order.limit else None, (PCC,)),
         (order.clear, (*site.controllable, PCC)),
     ):
         if asset is not None and asset not in valid:

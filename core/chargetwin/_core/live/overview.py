@@ -19,7 +19,8 @@ def describe_term(term: Any) -> dict[str, Any]:
     plugins = {}
     for seat in term.seats:
         health = board.latest(Health, seat.name)
-        state, detail = (health.state, health.detail) if health else ("starting", "")
+        state: Any = health.state if health else "starting"
+        detail = health.detail if health else ""
         plugins[seat.name] = PluginStatus(state, detail, seat.worker and seat.worker.pid, seat.step_ms)
     devices = {}
     for name in (PCC, *site.assets):

@@ -1,4 +1,4 @@
-"""Parts: the processes of a live site. The supervisor starts each again if it dies, and stops them in order."""
+"""Parts: the processes of a live site. Each is started again if it dies, and they stop in order."""
 
 import asyncio
 import gc

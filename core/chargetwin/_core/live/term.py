@@ -19,7 +19,7 @@ from .logs import log_message
 from .seat import Seat
 from .trace import TraceWriter
 from .wire import encode, token
-from .worker import Answer, Worker
+from .worker import Answer, Slot, Worker
 
 GUARD_PERIOD = timedelta(milliseconds=250)
 """The guard also steps at once on every request."""
@@ -111,7 +111,7 @@ class Term:
     async def _await_readings(self) -> None:
         """Give the devices a moment to report, so that the term does not begin by finding them stale."""
         site, board = self.desk.world.site, self.desk.board
-        wanted = [(Meter, PCC), *((BatteryReading, name) for name in site.batteries)]
+        wanted: list[Slot] = [(Meter, PCC), *((BatteryReading, name) for name in site.batteries)]
         deadline = time.monotonic() + site.guard.timeout_s / 2
         while time.monotonic() < deadline:
             heard = {key for kind, key in board.slots() if issubclass(kind, Measurement)}

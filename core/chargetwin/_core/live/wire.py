@@ -71,7 +71,8 @@ class Kinds(dict[str, type[Message]]):
 
     def __init__(self, plugins: Iterable[object] = ()) -> None:
         used = [found for p in plugins for found in vars(sys.modules[type(p).__module__]).values()]
-        kinds = [*_descendants(Message), *(k for k in used if isinstance(k, type) and Message in k.__mro__)]
+        kinds = list(_descendants(Message))
+        kinds += [kind for kind in kinds if any(kind is found for found in used)]
         super().__init__({token(kind.kind): kind for kind in kinds})
         self.update({token(k.kind): k for k in kinds if k.__module__.startswith("chargetwin._core.")})
 

@@ -63,7 +63,7 @@ class HistorySpec(Table):
     synthetic: str | None = None
     """The name of a generator, in place of a file."""
     store: bool = False
-    """Read what the site's store has recorded. A file or a generator then gives only the time outside that."""
+    """Read what the site's store has recorded. A file or a generator gives the time outside that."""
     recording: Path | None = None
     """The folder of a live run, used in the same way."""
     options: dict[str, Any] = {}

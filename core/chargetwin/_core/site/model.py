@@ -14,7 +14,7 @@ from .table import Table, mistake
 
 SITE_FORMAT = 1
 
-RESERVED_NAMES = (PCC, "grid", "plan", "fcr", "time", GUARD, OPERATOR)
+RESERVED_NAMES = (PCC, "grid", "plan", "fcr", "time", "shadow", GUARD, OPERATOR)
 """Taken by columns of the series and by sources on the bus."""
 
 
@@ -89,10 +89,15 @@ class SiteFile(Site):
     live: dict[str, Any] = {}
     store: dict[str, Any] = {}
     grafana: dict[str, Any] = {}
+    services: dict[Name, dict[str, Any]] = {}
     twin: dict[str, Any] = {}
 
     def for_plugins(self) -> Site:
         return Site(**{name: getattr(self, name) for name in Site.model_fields})
+
+    def service_table(self, name: str) -> dict[str, Any] | None:
+        """The store's table stands at the top level, as histories and Grafana use it too."""
+        return (self.store or None) if name == "store" else self.services.get(name)
 
     def history_kind(self, name: str) -> HistoryKind | None:
         users = self._users_of(name)

@@ -1,0 +1,1 @@
+"""Dashboards and alert rules for a site, on the tables of its store."""

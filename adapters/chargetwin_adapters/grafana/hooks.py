@@ -1,0 +1,34 @@
+"""Registers `chargetwin grafana`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from chargetwin import hookimpl
+from chargetwin.commands import SetOption, SiteArgument, parse_settings
+
+
+def grafana(
+    site: SiteArgument,
+    out: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Write provisioning files here, and push nothing."),
+    ] = None,
+    url: Annotated[
+        str | None, typer.Option("--url", help="The Grafana to push to. Default: grafana.url.")
+    ] = None,
+    setting: SetOption = None,
+) -> None:
+    """Make a site's dashboards and alert rules, and push them or write them as provisioning files."""
+    from .publishing import publish
+
+    made = publish(site, out=out, settings=parse_settings(setting) | ({"grafana.url": url} if url else {}))
+    for row in made.itertuples():
+        print(f"{row.kind}: {row.title} ({row.place})")
+
+
+@hookimpl
+def chargetwin_commands() -> dict[str, Callable[..., None]]:
+    return {"grafana": grafana}

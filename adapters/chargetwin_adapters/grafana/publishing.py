@@ -1,0 +1,152 @@
+"""Gets a site's data source, dashboards and alert rules into Grafana, by its API or as files."""
+
+import json
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from psycopg.conninfo import conninfo_to_dict
+
+from chargetwin import ChargetwinError, InputError, check_table
+from chargetwin.runtime import LoadedSite, load_site
+
+from ..timescale.settings import StoreSettings
+from .alerts import GROUP, alert_rules
+from .dashboards import PAGES, Json, dashboards
+from .settings import GrafanaSettings, data_source, uid
+
+PASSWORD_VARIABLE = "CHARGETWIN_READER_PASSWORD"
+
+
+def publish(
+    site: str | Path, *, out: str | Path | None = None, settings: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """Write provisioning files into `out`, or else push to `grafana.url`.
+    Returns a row for each thing made."""
+    loaded = load_site(site, settings=settings)
+    tables = {
+        k: v if k == "token" else loaded.with_secrets(v, f"grafana.{k}")
+        for k, v in loaded.file.grafana.items()
+    }
+    options = check_table(GrafanaSettings, tables, file=loaded.label, key="grafana")
+    if out is None and options.url is None:
+        raise InputError("give --url to push to a Grafana, or --out to write provisioning files.")
+    source = _data_source(loaded, options, pushing=out is None)
+    pages, rules = dashboards(loaded.file), alert_rules(loaded.file, options)
+    if out is None:
+        rows = _push(loaded, options, source, pages, rules)
+    else:
+        rows = _write(Path(out), loaded.file.name, options, source, pages, rules)
+    return pd.DataFrame(rows, columns=["kind", "title", "place"])
+
+
+def _data_source(site: LoadedSite, options: GrafanaSettings, *, pushing: bool) -> Json:
+    """It always logs in as the read-only role. A file names the password's variable, never the password."""
+    address: dict[str, Any] = {}
+    user, password = "chargetwin_reader", f"${{{PASSWORD_VARIABLE}}}"
+    if site.file.store or pushing:
+        store = StoreSettings.of(site, *(["reader"] if pushing else []))
+        if store.reader is None:
+            raise InputError(
+                f"{site.label}: store.reader.password is missing. Grafana reads through that role."
+            )
+        address, user = conninfo_to_dict(store.url), store.reader.name
+        if pushing or re.fullmatch(r"\$\{\w+\}", store.reader.password):
+            password = store.reader.password
+    return {
+        **data_source(site.file.name),
+        "name": uid(site.file.name, "store"),
+        "access": "proxy",
+        "url": options.database or f"{address.get('host', 'localhost')}:{address.get('port', 5432)}",
+        "user": user,
+        "jsonData": {
+            "database": address.get("dbname", address.get("user", "chargetwin")),
+            "sslmode": mode
+            if (mode := address.get("sslmode", "")).startswith(("require", "verify"))
+            else "disable",
+            "postgresVersion": 1500,
+            "timescaledb": False,  # Its grouping then works on both engines.
+        },
+        "secureJsonData": {"password": password},
+    }
+
+
+def _write(
+    out: Path, site: str, options: GrafanaSettings, source: Json, pages: list[Json], rules: list[Json]
+) -> list[Any]:
+    name, folder = uid(site, "site"), site.replace("$", "$$")  # Grafana expands variables in these files.
+    provider = {"name": name, "folder": folder, "folderUid": name, "type": "file"}
+    path = f"{options.provisioning_path}/dashboards/{name}"
+    own = [{k: v for k, v in rule.items() if k not in ("orgID", "folderUID", "ruleGroup")} for rule in rules]
+    group = {"orgId": 1, "name": GROUP, "folder": folder, "interval": "1m", "rules": own}
+    # JSON is YAML too.
+    files = [
+        ("data source", site, f"datasources/{name}.yaml", {"apiVersion": 1, "datasources": [source]}),
+        (
+            "folder",
+            site,
+            f"dashboards/{name}.yaml",
+            {"apiVersion": 1, "providers": [provider | {"options": {"path": path}}]},
+        ),
+        *(("dashboard", page["title"], f"dashboards/{name}/{page['uid']}.json", page) for page in pages),
+        (
+            "alert rules",
+            ", ".join(r["title"] for r in rules),
+            f"alerting/{name}.yaml",
+            {"apiVersion": 1, "groups": [group]},
+        ),
+    ]
+    for page in PAGES:  # One that the site no longer has.
+        (out / "dashboards" / name / f"{uid(site, page)}.json").unlink(missing_ok=True)
+    for _, _, file, content in files:
+        (out / file).parent.mkdir(parents=True, exist_ok=True)
+        (out / file).write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", "utf-8")
+    return [(kind, title, str(out / file)) for kind, title, file, _ in files]
+
+
+def _push(
+    site: LoadedSite, options: GrafanaSettings, source: Json, pages: list[Json], rules: list[Json]
+) -> list[Any]:
+    try:
+        from grafana_client import GrafanaApi
+        from grafana_client.client import GrafanaException
+    except ImportError:
+        raise InputError(
+            "pushing needs an extra: pip install 'chargetwin[grafana]'. --out does not."
+        ) from None
+
+    def exists(get: Callable[[str], Any], key: str) -> bool:
+        try:
+            get(key)
+        except GrafanaException as error:
+            if error.status_code != 404:
+                raise
+            return False
+        return True
+
+    api = GrafanaApi.from_url(options.url, site.with_secrets(options.token, "grafana.token"), timeout=30)
+    folder, alerting = uid(site.file.name, "site"), api.alertingprovisioning
+    try:
+        if exists(api.datasource.get_datasource_by_uid, source["uid"]):
+            api.datasource.update_datasource_by_uid(source["uid"], source)
+        else:
+            api.datasource.create_datasource(source)
+        if not exists(api.folder.get_folder, folder):
+            api.folder.create_folder(site.file.name, folder)
+        for page in pages:
+            api.dashboard.update_dashboard({"dashboard": page, "folderUid": folder, "overwrite": True})
+        for rule in rules:
+            if exists(alerting.get_alertrule, rule["uid"]):
+                alerting.update_alertrule(rule["uid"], rule)
+            else:
+                alerting.create_alertrule(rule)
+    except (GrafanaException, OSError, ValueError) as error:
+        raise ChargetwinError(f"Grafana at {options.url} did not take the push: {error}") from None
+    base = str(options.url).rstrip("/")
+    return [
+        ("data source", site.file.name, source["url"]),
+        *(("dashboard", page["title"], f"{base}/d/{page['uid']}") for page in pages),
+        *(("alert rule", rule["title"], f"{base}/alerting/grafana/{rule['uid']}/view") for rule in rules),
+    ]

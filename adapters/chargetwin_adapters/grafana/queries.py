@@ -1,0 +1,138 @@
+"""The SQL of panels and alerts."""
+
+from collections.abc import Iterable
+
+from chargetwin import PCC
+
+GROUPED = "$__timeGroupAlias(time,$__interval)"
+IN_RANGE = "$__timeFilter(time)"
+PLOTTED = "chargetwin.plotted($__timeFrom(), $__timeTo())"
+FIVE_MINUTES = "date_bin('5 minutes', time, TIMESTAMPTZ '2000-01-01 00:00Z')"
+
+
+def literal(text: str) -> str:
+    """Grafana fills in `$name` and `[[name]]` even inside quotes, so all but plain characters are escaped."""
+    escaped = "".join(c if c.isascii() and (c.isalnum() or c in " _-.") else f"\\+{ord(c):06X}" for c in text)
+    return f"'{text}'" if escaped == text else f"U&'{escaped}'"
+
+
+def among(names: Iterable[str]) -> str:
+    return f"({', '.join(map(literal, names))})"
+
+
+class Queries:
+    """A time series has the columns `time`, `metric` and `value`, in order of time."""
+
+    def __init__(self, site: str) -> None:
+        self.here = f"site = {literal(site)}"
+
+    def readings(self, quantity: str, sources: Iterable[str], label: str = "source") -> str:
+        return (
+            f"SELECT {GROUPED}, {label} AS metric, avg({quantity}) AS value FROM {PLOTTED} "
+            f"WHERE {self.here} AND source IN {among(sources)} AND {quantity} "
+            "IS NOT NULL GROUP BY 1, 2 ORDER BY 1"
+        )
+
+    def latest(self, quantity: str, source: str) -> str:
+        return (
+            f"SELECT time, {quantity} AS value FROM chargetwin.readings WHERE {self.here} "
+            f"AND source = {literal(source)} AND time > now() - INTERVAL "
+            "'1 minute' ORDER BY time DESC LIMIT 1"
+        )
+
+    def setpoints(self, assets: Iterable[str], quantity: str = "p_kw") -> str:
+        """Of the commanding set, and of any shadow."""
+        label = "asset || CASE shadow WHEN '' THEN ' setpoint' ELSE ' in shadow ' || shadow END"
+        return (
+            f"SELECT {GROUPED}, {label} AS metric, avg({quantity}) AS value FROM chargetwin.setpoints "
+            f"WHERE {self.here} AND asset IN {among(assets)} AND {IN_RANGE} GROUP BY 1, 2 ORDER BY 1"
+        )
+
+    def plan(self) -> str:
+        """Each interval's start and its last instant, so that it is drawn as steps."""
+        return (
+            "SELECT edge AS time, CASE shadow WHEN '' THEN 'plan' ELSE 'plan "
+            "of shadow ' || shadow END AS metric, value "
+            "FROM chargetwin.schedules, LATERAL (VALUES (time), (until - INTERVAL '1 ms')) AS edges (edge) "
+            f"WHERE {self.here} AND name = 'plan.p_kw' AND until > "
+            "$__timeFrom() AND time < $__timeTo() ORDER BY 1"
+        )
+
+    def tracking_errors(self, readings: str = PLOTTED) -> str:
+        """Each 5-minute mean at the PCC, less the plan in force at the same readings."""
+        plan = (
+            f"SELECT value, until FROM chargetwin.schedules s WHERE s.{self.here} AND shadow = '' "
+            "AND name = 'plan.p_kw' AND s.time <= m.last ORDER BY s.time DESC LIMIT 1"
+        )
+        means = (
+            f"SELECT {FIVE_MINUTES} AS time, max(time) AS last, avg(p_kw) AS p_kw FROM {readings} "
+            f"WHERE {self.here} AND source = '{PCC}' GROUP BY 1"
+        )
+        return (
+            f"SELECT m.time, m.p_kw - plan.value AS value FROM ({means}) m, LATERAL ({plan}) plan "
+            "WHERE plan.until > m.last ORDER BY 1"
+        )
+
+    def status(self, kind: str) -> str:
+        return (
+            f"SELECT {GROUPED}, name || CASE shadow WHEN '' THEN '' ELSE ' in shadow' END AS metric, "
+            f"max(value) AS value FROM chargetwin.status WHERE {self.here} "
+            f"AND kind = '{kind}' AND {IN_RANGE} "
+            "GROUP BY 1, 2 ORDER BY 1"
+        )
+
+    def losses(self) -> str:
+        """Every part has a line, which is zero while it has dropped nothing."""
+        return (
+            f"SELECT {GROUPED}, name AS metric, coalesce(max(value), 0) AS value FROM chargetwin.status "
+            f"WHERE {self.here} AND kind IN ('count', 'part') AND {IN_RANGE} GROUP BY 1, 2 ORDER BY 1"
+        )
+
+    def states(self, kind: str) -> str:
+        return (
+            "SELECT DISTINCT ON (shadow, name) name, state, shadow, time AS reported FROM chargetwin.status "
+            f"WHERE {self.here} AND kind = '{kind}' AND time > now() - INTERVAL '10 minutes' "
+            "ORDER BY shadow, name, time DESC"
+        )
+
+    def events(self) -> str:
+        return (
+            "SELECT time, kind, source, shadow, text FROM chargetwin.events "
+            f"WHERE {self.here} AND {IN_RANGE} "
+            "ORDER BY time DESC LIMIT 500"
+        )
+
+    def interventions(self) -> str:
+        return (
+            "SELECT asset, coalesce(limited_by, 'nothing') AS limited_by, "
+            "count(*) AS setpoints, max(time) AS last "
+            f"FROM chargetwin.setpoints WHERE {self.here} AND shadow = '' "
+            f"AND q_kvar IS NOT NULL AND {IN_RANGE} "
+            "GROUP BY 1, 2 ORDER BY 1, 3 DESC"
+        )
+
+    def sessions(self) -> str:
+        return (
+            "SELECT asset, plug, arrival, last_seen, delivered_kwh, "
+            "wanted_kwh, peak_kw FROM chargetwin.sessions "
+            f"WHERE {self.here} AND last_seen > $__timeFrom() AND arrival < "
+            "$__timeTo() ORDER BY arrival DESC LIMIT 500"
+        )
+
+    def plug(self, station: str, plug: str) -> str:
+        """Its power, which is zero whenever the station reports without it."""
+        name = literal(f"{station}.{plug}")
+        return (
+            f"SELECT {GROUPED}, {name} AS metric, coalesce(avg(p_kw) FILTER "
+            f"(WHERE source = {name}), 0) AS value "
+            f"FROM {PLOTTED} WHERE {self.here} AND source IN "
+            f"{among([station, f'{station}.{plug}'])} GROUP BY 1 ORDER BY 1"
+        )
+
+    def shadow_differences(self) -> str:
+        """Zero while no shadow runs."""
+        live, shadow = (f"avg(p_kw) FILTER (WHERE shadow {test} '')" for test in ("=", "<>"))
+        return (
+            f"SELECT $__timeGroupAlias(time,'10s'), asset AS metric, coalesce({shadow} - {live}, 0) AS value "
+            f"FROM chargetwin.setpoints WHERE {self.here} AND {IN_RANGE} GROUP BY 1, 2 ORDER BY 1"
+        )

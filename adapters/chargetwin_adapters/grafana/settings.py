@@ -1,0 +1,32 @@
+"""The site file's `[grafana]` table."""
+
+import re
+import zlib
+from typing import Annotated
+
+from pydantic import Field, PositiveFloat
+
+from chargetwin import Table
+
+DATA_SOURCE_TYPE = "grafana-postgresql-datasource"
+
+
+class GrafanaSettings(Table):
+    url: Annotated[str, Field(pattern=r"^https?://[^@\s]+$")] | None = None
+    token: str = "${GRAFANA_TOKEN}"
+    """Of a service account that may write data sources, folders, dashboards and alert rules."""
+    database: str | None = None
+    """The store's `host:port` as Grafana reaches it, where that differs from `store.url`."""
+    provisioning_path: str = "/etc/grafana/provisioning"
+    """Where Grafana will find the folder that `--out` writes."""
+    tracking_alert_kw: PositiveFloat = 10.0
+    """The error of a 5-minute mean against the plan above which the alert fires."""
+
+
+def uid(site: str, name: str) -> str:
+    """Fixed, so that a second push replaces the first. Grafana takes at most 40 plain characters."""
+    return f"ct-{re.sub(r'[^A-Za-z0-9]', '', site)[:12]}-{zlib.crc32(site.encode()):08x}-{name}"[:40]
+
+
+def data_source(site: str) -> dict[str, str]:
+    return {"type": DATA_SOURCE_TYPE, "uid": uid(site, "store")}

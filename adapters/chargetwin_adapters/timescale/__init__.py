@@ -1,0 +1,1 @@
+"""The store: the journal, projected into TimescaleDB or plain PostgreSQL."""

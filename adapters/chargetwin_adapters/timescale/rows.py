@@ -1,0 +1,125 @@
+"""From journal entries to the rows of each table."""
+
+from collections import defaultdict
+from datetime import timedelta
+from typing import Any
+from urllib.parse import unquote
+
+from chargetwin import (
+    BatteryReading,
+    Forecast,
+    Frequency,
+    Health,
+    HistoryUpdate,
+    Message,
+    Meter,
+    Notice,
+    PmuReading,
+    Schedule,
+    Setpoint,
+    StationReading,
+)
+from chargetwin.live import Entry, Gap, Kinds, Order, SetAside, Status, address
+
+Row = tuple[Any, ...]
+
+QUANTITIES = ("p_kw", "q_kvar", "soc", "v_pu", "current_a", "frequency_hz")
+READING_TYPES = {Meter, BatteryReading, StationReading, Frequency, PmuReading}
+
+
+def text(value: str) -> str:
+    """PostgreSQL's text cannot hold a zero byte."""
+    return value.replace("\0", "\\x00")
+
+
+class Rows:
+    """One batch. Rows leave out the site, and are in the order of the writer's statements."""
+
+    def __init__(self, kinds: Kinds) -> None:
+        self._kinds = kinds
+        self.tables: dict[str, list[Row]] = defaultdict(list)
+        self.sessions: dict[Row, list[Any]] = {}
+        self.replacing: list[tuple[str, Row, list[Row]]] = []
+        """In order: a table, the span of it to clear, and the rows that go there."""
+
+    def add(self, entry: Entry) -> None:
+        problem = None
+        try:
+            self.project(self._kinds.decode(entry.subject, entry.payload), address(entry.subject).shadow)
+        except SetAside as aside:
+            problem = aside.reason
+        except OverflowError:
+            problem = "malformed"
+        body = text(entry.payload.decode(errors="backslashreplace"))
+        self.tables["messages"].append((entry.time, entry.seq, text(entry.subject), body, problem))
+
+    def project(self, message: Message, shadow: str = "") -> None:
+        time, source, shadow = message.time, text(message.source), shadow and text(unquote(shadow))
+        if not READING_TYPES.isdisjoint(type(message).__mro__):
+            if not shadow:
+                self.tables["readings"].append((time, source, *map(vars(message).get, QUANTITIES)))
+                if StationReading in type(message).__mro__:
+                    self._plugs(message)  # type: ignore[arg-type]
+        elif isinstance(message, Setpoint):
+            asset, reasons = text(message.asset), text(", ".join(sorted({c.reason for c in message.clips})))
+            rows = self.tables["setpoints"]
+            rows.append((time, shadow, asset, message.p_kw, message.q_kvar, reasons or None))
+            rows += [
+                (time, shadow, f"{asset}.{text(plug)}", kw, None, None) for plug, kw in message.plugs.items()
+            ]
+        elif isinstance(message, Status):
+            self.tables["status"] += [
+                (time, shadow, kind, text(name), *rest) for kind, name, *rest in _status(message)
+            ]
+        elif isinstance(message, Schedule):
+            self._schedule(message, shadow)
+        elif isinstance(message, HistoryUpdate) and not shadow:
+            self._history(message)
+        elif isinstance(message, Health):
+            self.tables["events"].append((time, shadow, message.state, source, text(message.detail)))
+        elif isinstance(message, Notice | Order | Gap):
+            words = message.text if isinstance(message, Notice) else message.worded()
+            self.tables["events"].append((time, shadow, message.kind, source, text(words)))
+
+    def _plugs(self, station: StationReading) -> None:
+        for plug, car in station.plugs.items():
+            source = text(f"{station.source}.{plug}")
+            self.tables["readings"].append((station.time, source, car.p_kw, None, car.soc, None, None, None))
+            key = (text(station.source), text(plug), text(car.session), car.arrival)
+            *_, peak_kw, soc_arrival, _ = self.sessions.get(key, [car.p_kw, car.soc, None])
+            energy = (car.delivered_kwh, car.wanted_kwh)
+            self.sessions[key] = [station.time, *energy, max(peak_kw, car.p_kw), soc_arrival, car.soc]
+
+    def _schedule(self, schedule: Schedule, shadow: str) -> None:
+        column = "{key}.forecast_kw" if type(schedule) is Forecast else schedule.column
+        if column is None:
+            return
+        name, step = text(column.format(key=schedule.key)), timedelta(seconds=schedule.step_s)
+        rows = {
+            start: (start, shadow, name, end, value, schedule.time)
+            for index, value in enumerate(schedule.values)
+            if (end := schedule.start + (index + 1) * step) > (start := max(end - step, schedule.time))
+        }
+        if rows:
+            self.replacing.append(
+                ("schedules", (shadow, name, min(rows), schedule.end, schedule.time), [*rows.values()])
+            )
+
+    def _history(self, update: HistoryUpdate) -> None:
+        name = text(update.history)
+        rows = {
+            start: (name, start, end, *((None, text(value)) if isinstance(value, str) else (value, None)))
+            for start, end, value in update.intervals
+        }
+        self.replacing.append(
+            ("histories", (name, min(rows), max(row[2] for row in rows.values())), [*rows.values()])
+        )
+
+
+def _status(status: Status) -> list[Row]:
+    return [
+        ("part", status.source, status.state, None),
+        *(("plugin", name, plugin.state, plugin.step_ms) for name, plugin in status.plugins.items()),
+        *(("device", name, "stale" if d.stale else "ok", d.age_s) for name, d in status.devices.items()),
+        *(("count", f"{status.source}: {why}", None, float(count)) for why, count in status.counts.items()),
+    ]
