@@ -4,7 +4,7 @@ from math import trunc
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from chargetwin import Table
 
@@ -15,7 +15,15 @@ BUNDLED = Path(__file__).parent / "mappings"
 CAR_QUANTITIES = ("soc", "delivered_kwh", "wanted_kwh", "accepts_kw", "capacity_kwh")
 
 Scalar = str | int | float | bool
-Dotted = Annotated[str, Field(pattern=r"^[^.]+(\.[^.]+)*$")]
+
+
+def _check_path(path: str) -> str:
+    if not all(path.split(".")):
+        raise ValueError("expected a field's name, or several joined by dots.")
+    return path
+
+
+Dotted = Annotated[str, AfterValidator(_check_path)]
 
 
 class _Number(Table):

@@ -107,7 +107,7 @@ class FrequencyEmulator(Emulator):
     """The emulators of all the sources. One of `sources` can be cut by itself."""
 
     def __init__(self, config: FrequencyConfig, rig: Rig) -> None:
-        self._config, self._rig = config, rig
+        self._config = config
         found = {name: _adapter(source).emulator(rig) for name, source in config.sources.items()}
         self.sources = {name: emulator for name, emulator in found.items() if emulator}
 
@@ -118,8 +118,7 @@ class FrequencyEmulator(Emulator):
             if measures := changes.pop("measures", None):
                 changes["pmu"] = measures["grid"]["pmu"]
             tables[name] = given_settings(self._config.sources[name]) | changes
-        # A twin with no frequency history stands at nominal for ever.
-        return {"sources": tables} | ({} if self._rig.reading(Frequency, "grid") else {"frozen_s": None})
+        return {"sources": tables, "frozen_s": None}  # A twin's frequency may well stand still.
 
     async def cut(self) -> None:
         for emulator in self.sources.values():

@@ -13,8 +13,8 @@ from .points import Point, Registers, plan_reads
 REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 REFUSALS |= {10: "no path through the gateway", 11: "no answer behind the gateway"}
 
-# pymodbus logs each failed try, which health tells once. Without a handler Python would print them all.
-logging.getLogger("pymodbus").addHandler(logging.NullHandler())
+# pymodbus logs each failed try, which health tells once.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 
 class Refused(DeviceError):

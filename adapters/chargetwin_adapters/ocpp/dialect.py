@@ -42,6 +42,7 @@ class Dialect(ABC):
 
     call: Any
     route_message: Any
+    _call_result: Any
 
     def attach(self, charger: Charger, allows: Callable[[str], bool]) -> None:
         self.charger, self._allows = charger, allows
@@ -87,6 +88,22 @@ class Dialect(ABC):
             raise Declined(f"{what} failed with {getattr(error, 'code', 'an unknown error')}") from None
         finally:
             self._asking = False
+
+    @on("Heartbeat")
+    def on_heartbeat(self, **_: Any) -> Any:
+        return self._call_result.Heartbeat(self.now())
+
+    @on("DataTransfer")
+    def on_data_transfer(self, **_: Any) -> Any:
+        return self._call_result.DataTransfer("UnknownVendorId")
+
+    @on("FirmwareStatusNotification")
+    def on_firmware(self, **_: Any) -> Any:
+        return self._call_result.FirmwareStatusNotification()
+
+    @on("SecurityEventNotification")
+    def on_security_event(self, **_: Any) -> Any:
+        return self._call_result.SecurityEventNotification()
 
     def booted(self, identity: str) -> dict[str, Any]:
         self.boots, self.identity = self.boots + 1, identity

@@ -54,7 +54,7 @@ def read_meter_values(meter_values: Iterable[Mapping[str, Any]]) -> Sample:
             p_kw = amperes["total"] * volts["total"] / 1000
     soc = phases(SOC).get("total")
     return Sample(
-        p_kw=(p_kw or 0.0) - export_kw if export_kw else p_kw,
+        p_kw=as_number((p_kw or 0.0) - export_kw if export_kw else p_kw),
         register_kwh=_total(phases(ENERGY)),
         begin_kwh=_total(phases(ENERGY, True)),
         soc=soc if soc is not None and 0 <= soc <= 1 else None,
@@ -62,7 +62,7 @@ def read_meter_values(meter_values: Iterable[Mapping[str, Any]]) -> Sample:
 
 
 def _total(phases: Mapping[str, float]) -> float | None:
-    return phases.get("total", sum(phases.values())) if phases else None
+    return as_number(phases.get("total", sum(phases.values()))) if phases else None
 
 
 def _value(measurand: str, sampled: Mapping[str, Any]) -> float | None:

@@ -20,10 +20,6 @@ class Dialect16(Dialect, ChargePoint):  # type: ignore[misc]
     def on_boot_notification(self, charge_point_vendor: str, charge_point_model: str, **_: Any) -> Any:
         return call_result.BootNotification(**self.booted(f"{charge_point_vendor} {charge_point_model}"))
 
-    @on("Heartbeat")
-    def on_heartbeat(self) -> Any:
-        return call_result.Heartbeat(self.now())
-
     @on("Authorize")
     def on_authorize(self, id_tag: str) -> Any:
         return call_result.Authorize(self.verdict(id_tag))
@@ -58,21 +54,9 @@ class Dialect16(Dialect, ChargePoint):  # type: ignore[misc]
         self.charger.end(str(transaction_id))
         return call_result.StopTransaction(self.verdict(id_tag) if id_tag else None)
 
-    @on("DataTransfer")
-    def on_data_transfer(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")
-
     @on("DiagnosticsStatusNotification")
     def on_diagnostics(self, **_: Any) -> Any:
         return call_result.DiagnosticsStatusNotification()
-
-    @on("FirmwareStatusNotification")
-    def on_firmware(self, **_: Any) -> Any:
-        return call_result.FirmwareStatusNotification()
-
-    @on("SecurityEventNotification")
-    def on_security_event(self, **_: Any) -> Any:
-        return call_result.SecurityEventNotification()
 
     async def set_metering(self, measurands: list[str] | None, interval_s: int | None) -> None:
         key = "MeterValuesSampledData" if measurands else "MeterValueSampleInterval"

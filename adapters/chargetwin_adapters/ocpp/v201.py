@@ -17,10 +17,6 @@ class Dialect201(Dialect, ChargePoint):  # type: ignore[misc]
         identity = f"{charging_station['vendor_name']} {charging_station['model']}"
         return call_result.BootNotification(**self.booted(identity))
 
-    @on("Heartbeat")
-    def on_heartbeat(self, **_: Any) -> Any:
-        return call_result.Heartbeat(self.now())
-
     @on("Authorize")
     def on_authorize(self, id_token: dict[str, Any], **_: Any) -> Any:
         return call_result.Authorize(self.verdict(id_token["id_token"]))
@@ -76,21 +72,9 @@ class Dialect201(Dialect, ChargePoint):  # type: ignore[misc]
         # Accepted would promise a schedule for this car. The profiles that are in place apply.
         return call_result.NotifyEVChargingNeeds("Rejected")
 
-    @on("DataTransfer")
-    def on_data_transfer(self, **_: Any) -> Any:
-        return call_result.DataTransfer("UnknownVendorId")
-
     @on("NotifyEvent")
     def on_event(self, **_: Any) -> Any:
         return call_result.NotifyEvent()
-
-    @on("FirmwareStatusNotification")
-    def on_firmware(self, **_: Any) -> Any:
-        return call_result.FirmwareStatusNotification()
-
-    @on("SecurityEventNotification")
-    def on_security_event(self, **_: Any) -> Any:
-        return call_result.SecurityEventNotification()
 
     async def set_metering(self, measurands: list[str] | None, interval_s: int | None) -> None:
         name = "TxUpdatedMeasurands" if measurands else "TxUpdatedInterval"

@@ -100,10 +100,12 @@ async def test_a_mapping_file_alone_changes_names_units_and_signs(tmp_path):
 
 @in_event_loop
 async def test_an_idle_charger_with_no_events_stays_fresh():
-    async with serving(port := free_port(), "example-2.0", ADAPTER_SITE) as run:
-        async with await dial(port, protocol=None) as socket:
-            await exchange(socket, packet(0, 0))
-            await run.until(lambda: len(run.link.of(StationReading)) > 2, "readings on the strength of pings")
+    async with (
+        serving(port := free_port(), "example-2.0", ADAPTER_SITE) as run,
+        await dial(port, protocol=None) as socket,
+    ):
+        await exchange(socket, packet(0, 0))
+        await run.until(lambda: len(run.link.of(StationReading)) > 2, "readings on the strength of pings")
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,12 @@ async def test_failover_from_a_pmu_to_a_meter_to_the_web_and_back():
 
 
 @in_event_loop
+async def test_a_twin_at_a_constant_frequency_is_not_taken_for_a_frozen_source():
+    async with rehearse(FrequencyAdapter, {"sources": {"pmu": PMU}, "frozen_s": 0.01}) as run:
+        await run.until(lambda: len(run.link.of(Frequency)) > 3, "the same value several times")
+
+
+@in_event_loop
 async def test_a_json_source_with_a_deviation_in_millihertz_and_its_faults():
     stamp = datetime.now(UTC).replace(microsecond=0)
     body, asked = {}, []

@@ -52,13 +52,15 @@ def refusing_level_8(refusal):
 @pytest.mark.parametrize("refusal", [{"status": "Rejected"}, "InternalError", "NoSuchCode"])
 @in_event_loop
 async def test_o5_after_a_refusal_the_old_limit_counts_as_in_force(port, refusal):
-    async with central_system(port) as run:
-        async with scripted_charger(port, SetChargingProfile=refusing_level_8(refusal)) as charger:
-            await charger.boot()
-            await run.health("ok")
-            await run.command("evcs", 50)
-            assert run.link.health.state == "failed"
-            assert "20000 W stays in force" in run.link.health.detail
+    async with (
+        central_system(port) as run,
+        scripted_charger(port, SetChargingProfile=refusing_level_8(refusal)) as charger,
+    ):
+        await charger.boot()
+        await run.health("ok")
+        await run.command("evcs", 50)
+        assert run.link.health.state == "failed"
+        assert "20000 W stays in force" in run.link.health.detail
 
 
 @pytest.mark.parametrize(("level", "periods"), [(1, [50000]), (0, [50000, 20000])])
@@ -222,12 +224,14 @@ async def test_with_no_assets_it_only_measures(port):
 
 @in_event_loop
 async def test_a_charger_that_is_deaf_until_its_late_boot_is_kept(port):
-    async with central_system(port, call_timeout_s=2) as run:
-        async with scripted_charger(port, GetConfiguration=lambda _: None) as charger:
-            await run.until(lambda: charger.heard, "the set-up to begin without a boot")
-            charger.answers["GetConfiguration"] = lambda _: {}
-            await charger.boot()
-            await run.health("ok")
+    async with (
+        central_system(port, call_timeout_s=2) as run,
+        scripted_charger(port, GetConfiguration=lambda _: None) as charger,
+    ):
+        await run.until(lambda: charger.heard, "the set-up to begin without a boot")
+        charger.answers["GetConfiguration"] = lambda _: {}
+        await charger.boot()
+        await run.health("ok")
 
 
 @in_event_loop

@@ -1,6 +1,10 @@
+from dataclasses import astuple
 from datetime import UTC, datetime
+from math import isfinite
 
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from chargetwin import Plug
 from chargetwin_adapters.ocpp.limits import to_kw, to_limit
@@ -98,3 +102,25 @@ def test_a_power_table_is_interpolated_and_never_overshot():
 def test_without_a_table_a_plug_has_230_volts_and_a_floor_of_6_amperes(phases, p_kw, amperes):
     plug = Plug(current="ac", max_kw=22, phases=phases)
     assert to_limit(p_kw, OcppCharger(station="evcs", unit="A"), "a", plug) == amperes
+
+
+NUMBER = st.floats() | st.integers() | st.sampled_from([1.7e308, 10**400])
+SAMPLED = st.fixed_dictionaries(
+    {"value": NUMBER | NUMBER.map(str) | st.text(max_size=4)},
+    optional={
+        "measurand": st.sampled_from([POWER, EXPORT, CURRENT, VOLTAGE, "SoC", "RPM"]),
+        "phase": st.sampled_from(["L1", "L2-N", "L3", "N", "L1-L2"]),
+        "context": st.sampled_from(["Transaction.Begin", "Sample.Clock"]),
+        "unit_of_measure": st.fixed_dictionaries(
+            {}, optional={"unit": st.sampled_from(["kW", "kWh", "V", "K"]), "multiplier": st.integers()}
+        ),
+    },
+)
+
+
+@given(st.lists(SAMPLED, max_size=8))
+@example([{"measurand": CURRENT, "phase": "L1", "value": 1.7e308}])
+def test_any_sampled_values_give_finite_numbers_or_unknowns(sampled):
+    found = sample(*sampled)
+    assert all(value is None or isfinite(value) for value in astuple(found))
+    assert 0 <= (found.soc or 0) <= 1

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..adapter import Adapter, Emulator
+from ..bench import SMALL_SITE
 from ..messages import Setpoint
 from ..site.model import Site
 from ..site.table import check_table
@@ -18,22 +19,10 @@ T = TypeVar("T")
 TIMEOUT_S = 2.0
 STOP_S = 10.0
 
-ADAPTER_SITE: dict[str, Any] = {
-    "name": "rehearsal",
-    "timezone": "Europe/Zurich",
-    "grid": {"import_limit_kw": 400},
+ADAPTER_SITE: dict[str, Any] = SMALL_SITE | {
     "guard": {"timeout_s": TIMEOUT_S},
-    "assets": {
-        "bess": {"kind": "battery", "rated_kva": 200, "energy_kwh": 400},
-        "evcs": {
-            "kind": "station",
-            "limit_kw": 150,
-            "safe_kw": 20,
-            "plugs": {"a": {"max_kw": 150}, "b": {"max_kw": 150}},
-        },
-        "building": {"kind": "load"},
-        "roof": {"kind": "pv", "rated_kw": 50, "curtailable": True, "safe_kw": 5},
-    },
+    "assets": SMALL_SITE["assets"]
+    | {"roof": {"kind": "pv", "rated_kw": 50, "curtailable": True, "safe_kw": 5}},
     "pmus": {"feeder": {"bus": "pcc"}},
 }
 """Its guard has a short timeout, so that a test need not wait long for a device to go safe."""
