@@ -11,7 +11,7 @@ class Steering(Message):
     offset_kw: float
     """Aim this far above the plan."""
     risk: Fraction
-    """The share of the possible days on which an error of that sign cannot be avoided."""
+    """The share of the possible days that need a larger error than the day's tolerance has left."""
     relief: bool = False
     """Whether cars with no slack should ease off."""
     reference_soc: Fraction | None = None

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from chargetwin import InputError, Notice
-from chargetwin.ensembles import SessionEnsemble
+from chargetwin.ensembles import SessionEnsemble, session_power
 from chargetwin.testing import Bench
 from chargetwin_plugins.forecasters.groups import like_days
 from chargetwin_plugins.forecasters.mixtures import best_model, correlated_blocks, fit_mixture, score
@@ -78,6 +78,7 @@ def test_a_monday_is_drawn_from_working_days_and_every_day_is_possible(bench):
     assert daily_kwh(ensemble) == pytest.approx(240, rel=0.08)
     assert all(0 < car.energy_kwh <= car.max_kw * (car.departure_s - car.arrival_s) / 3600 for car in cars)
     assert max(car.max_kw for car in cars) <= 150
+    assert session_power(ensemble.days, 60, 1440).max() <= 150
     for day in ensemble.days:
         for plug in "ab":
             seated = [car for car in day if car.plug == plug]

@@ -26,7 +26,7 @@ def day_type(day: date, holidays: Collection[date] = ()) -> str:
 
 def days_apart_in_year(days: Sequence[date], day: date) -> NDArray[np.float64]:
     apart = np.array([(day - other).days for other in days], dtype=float) % YEAR_DAYS
-    return np.minimum(apart, YEAR_DAYS - apart)
+    return np.asarray(np.minimum(apart, YEAR_DAYS - apart))
 
 
 def like_days(

@@ -60,7 +60,7 @@ class Model:
                 which = rng.choice(len(roots), len(todo), p=mixture.weights_)
                 noise = np.einsum("nij,nj->ni", roots[which], rng.normal(size=(len(todo), len(block))))
                 drawn = centre[block] + spread[block] * (mixture.means_[which] + noise)
-                rows[np.ix_(todo, block)] = drawn
+                rows[todo[:, None], block] = drawn
                 todo = todo[
                     ((drawn < low[block]) | (drawn > high[block]))[:, (low < high)[block]].any(axis=1)
                 ]

@@ -19,6 +19,7 @@ Real = NDArray[np.float64]
 
 KERNEL_SHARE = 0.25
 """The share of the variance that lies within the mixture's components, and not between them."""
+RECENTRINGS = 6
 A_YEAR_AGO_COUNTS = 0.5
 FEWEST_DAYS_FOR_A_TREND = 14
 TYPES_DIFFER_BY = 6
@@ -49,7 +50,9 @@ def draw_days(days: Real, weights: Real, count: int, rng: np.random.Generator) -
     within = (rng.normal(size=(count, len(days))) * np.sqrt(weights)) @ anomalies
     drawn = np.sqrt(1 - KERNEL_SHARE) * anomalies[which] + np.sqrt(KERNEL_SHARE) * within
     floor = np.minimum(days.min(axis=0), 0.0)
-    return np.asarray(np.clip(mean + drawn - drawn.mean(axis=0), floor, days.max()))
+    for _ in range(RECENTRINGS):  # Clipping to what is possible moves the mean.
+        drawn = np.clip(mean + drawn - drawn.mean(axis=0), floor, days.max())
+    return np.asarray(drawn)
 
 
 def seasonal_growth(energies: "pd.Series[float]", classes: Mapping[date, str], day: date) -> Real:
@@ -157,7 +160,7 @@ class ProfileMixtures(Forecaster):
         weights = weights * A_YEAR_AGO_COUNTS**years + 1e-300
         energies = table.sum(axis=1)
         if is_pv:
-            peak = table.max(axis=None)
+            peak = float(table.to_numpy().max())
             table = table.mul(seasonal_growth(energies, classes, day), axis=0).clip(upper=peak)
         else:
             # A holiday last week makes none more likely tomorrow. Odd days get their long-run share.

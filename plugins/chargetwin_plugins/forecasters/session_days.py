@@ -71,7 +71,7 @@ def whole_counts(counts: Real, mean: float, rng: np.random.Generator) -> list[in
 def possible_day(
     count: int, drawn: Iterator[list[float]], station: Station, rng: np.random.Generator
 ) -> tuple[ForecastSession, ...]:
-    """Seat `count` cars. One that finds every plug taken is drawn again, a few times.
+    """Seat `count` cars. One that finds no plug or no power to spare is drawn again, a few times.
 
     A drawn row holds `FEATURES`, with its arrival in seconds. Energy is kept, and the stay, the power
     and the charge on arrival give way until they agree with it.
@@ -89,9 +89,7 @@ def possible_day(
                 seats.append((max(stay_s, 3600 * energy_kwh / most_kw), name, most_kw))
             for needed_s, name, most_kw in sorted(seats, key=lambda seat: seat[0]):
                 departure_s = arrival_s + int(needed_s) + 1
-                if all(
-                    c.plug != name or c.departure_s <= arrival_s or departure_s <= c.arrival_s for c in day
-                ):
+                if _fits(day, name, arrival_s, departure_s, energy_kwh, station.limit_kw):
                     max_kw = min(max(peak_kw, 3600 * energy_kwh / needed_s) + 0.1, most_kw)
                     stored_kwh = max(min(soc * capacity_kwh, capacity_kwh - energy_kwh), 0.0)
                     floored = (int(10 * number) / 10 for number in (energy_kwh, max_kw, stored_kwh))
@@ -101,3 +99,25 @@ def possible_day(
                 continue
             break
     return tuple(sorted(day, key=lambda car: car.arrival_s))
+
+
+def _fits(
+    day: list[ForecastSession],
+    plug: str,
+    arrival_s: float,
+    departure_s: float,
+    energy_kwh: float,
+    limit_kw: float,
+) -> bool:
+    """Whether the plug is free, and the station can give every car its mean power throughout."""
+    others = [car for car in day if car.arrival_s < departure_s and arrival_s < car.departure_s]
+    if any(car.plug == plug for car in others):
+        return False
+    spare_kw = limit_kw - 3600 * energy_kwh / (departure_s - arrival_s)
+    means = [
+        (c.arrival_s, c.departure_s, 3600 * c.energy_kwh / (c.departure_s - c.arrival_s)) for c in others
+    ]
+    if sum(p_kw for _, _, p_kw in means) <= spare_kw:
+        return True
+    moments = {max(start_s, arrival_s) for start_s, _, _ in means}
+    return all(sum(p_kw for start, end, p_kw in means if start <= at < end) <= spare_kw for at in moments)

@@ -4,11 +4,12 @@ It goes beyond the EPFL report. It only advises the controller, and never change
 """
 
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
+from math import sqrt
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, NonNegativeFloat, PositiveFloat
+from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat
 
 from chargetwin import (
     BatteryReading,
@@ -84,17 +85,28 @@ class Intraday(Planner):
 
     class Config(PluginConfig):
         period_s: PositiveFloat = 300
-        tolerance_kw: NonNegativeFloat = 0.5
-        """An error this small is accepted as a precaution, however slight the risk."""
-        act_above: Fraction = 0.35
-        """A larger error is accepted once this share of the possible days cannot do without one."""
+        tolerance_kw: NonNegativeFloat = 0.6
+        """The RMS error over a day that may go on precautions, however slight the risk."""
+        act_above: Fraction = 0.65
+        """More is accepted once this share of the possible days cannot do without it.
+
+        Lower gives a smaller error over all days, and higher more days within the tolerance.
+        """
         relief_above_kw: NonNegativeFloat = 3
         """Cars with no slack are asked to ease off when the error would be larger than this."""
         car_losses: float = Field(0.02, ge=0, le=0.5)
         """Lost in the grid and the batteries, as a share of the energy that cars take in bursts."""
 
+    class State(BaseModel):
+        plan_end: datetime | None = None
+        advised_at: datetime | None = None
+        offset_kw: float = 0.0
+        spent_kw2s: float = 0.0
+        """The integral of the squared offset, under this plan."""
+
     wakes_on = (DispatchPlan,)
     config: Config
+    state: State
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -120,9 +132,12 @@ class Intraday(Planner):
 
         # For a squared error, the best error to accept now is close to the mean of those in hindsight.
         offset_kw = float(needed_kw.mean())
-        risk = float((np.sign(offset_kw) * needed_kw > config.tolerance_kw).mean())
-        if risk < config.act_above:
-            offset_kw = min(max(offset_kw, -config.tolerance_kw), config.tolerance_kw)
+        unspent_kw2s = self._unspent_kw2s(context.now, plan)
+        affordable_kw = sqrt(max(unspent_kw2s, 0.0) / max(left_s, config.period_s))
+        risk = float((np.sign(offset_kw) * needed_kw > affordable_kw).mean())
+        if risk < config.act_above and unspent_kw2s > -1:
+            offset_kw = min(max(offset_kw, -affordable_kw), affordable_kw)
+        self.state.offset_kw = offset_kw
         outlook = context.schedule(PlanOutlook)
         reference = None
         if outlook and outlook.expected_soc:
@@ -136,6 +151,15 @@ class Intraday(Planner):
             reference_soc=reference,
             until=min(context.now + timedelta(seconds=2 * config.period_s), plan.end),
         )
+
+    def _unspent_kw2s(self, now: datetime, plan: DispatchPlan) -> float:
+        """What is left of the day's tolerance. It is negative once the day is past saving."""
+        if self.state.plan_end != plan.end:
+            self.state = self.State(plan_end=plan.end)
+        state = self.state
+        held_s = min((now - (state.advised_at or now)).total_seconds(), 2 * self.config.period_s)
+        state.spent_kw2s, state.advised_at = state.spent_kw2s + state.offset_kw**2 * held_s, now
+        return self.config.tolerance_kw**2 * (plan.end - plan.start).total_seconds() - state.spent_kw2s
 
     def _demand(self, context: Context, edges_s: Real) -> tuple[Real, Real]:
         """By member and edge: the site's energy without the batteries, with cars late and with cars early."""

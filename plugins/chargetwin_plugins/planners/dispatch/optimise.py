@@ -251,12 +251,12 @@ class DayAhead:
         given_kwh = self._initial * (np.arange(self._steps) == 0) - self._losses_kwh(at)
         problem.set_bounds("storage", given_kwh, given_kwh)
 
-        d, t, which = np.nonzero(self._overloaded(at, 1 - NEAR_LIMIT))
-        if len(d):
+        scenario, t, which = np.nonzero(self._overloaded(at, 1 - NEAR_LIMIT))
+        if len(t):
             own = np.eye(len(converters))[which]
             a, b = (side[:, None, None] * own for side in rating_polygon())
             sides = by_column(a, b)
-            problem.add_rows(columns[d, t], sides, self._kva[which])
+            problem.add_rows(columns[scenario, t], sides, self._kva[which])
 
     def _overloaded(self, at: Outcome, share: float) -> Real:
         converters = self._batteries + self._stations

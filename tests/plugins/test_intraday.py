@@ -1,0 +1,59 @@
+"""On the bench it is noon, with 12 hours of plan left, and the battery has 160 kWh to go either way."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint, minimize
+
+from chargetwin import DispatchPlan, Forecast, PlugReading
+from chargetwin.ensembles import ForecastSession, SessionEnsemble
+from chargetwin_plugins.planners.intraday import Intraday, first_slope
+from chargetwin_plugins.steering import Steering
+
+HOUR = 3600
+
+
+def steering(bench, load_kw, days=None, evcs=0, **settings):
+    bench.start(Intraday, car_losses=0, **settings)
+    rest = {"start": bench.now, "step_s": 6 * HOUR}
+    bench.publish(DispatchPlan(values=[20, 20], **rest), Forecast(asset="building", values=load_kw, **rest))
+    if days:
+        bench.publish(SessionEnsemble(asset="evcs", values=[0, 0], days=days, **rest))
+    bench.measure(bess=0, evcs=evcs)
+    assert not bench.published(DispatchPlan)
+    return bench.published(Steering)[-1]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_first_slope_is_that_of_a_general_solver(seed):
+    demand = np.cumsum(np.random.default_rng(seed).normal(0, 4, 12))
+    tube = LinearConstraint(np.tri(12), demand - 3, demand + 5)
+    best = minimize(lambda e: e @ e, np.zeros(12), jac=lambda e: 2 * e, constraints=tube, method="SLSQP")
+    assert first_slope(demand[None] - 3, demand[None] + 5, np.arange(1, 13.0)) == pytest.approx(
+        best.x[0], abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("load_kw", "offset_kw"),
+    [([30, 30], 0), ([20, 60], 80 / 12), ([0, 0], -80 / 12), ([60, 0], 80 / 6)],
+    ids=["enough battery", "empty by evening", "full by evening", "empty before the load falls"],
+)
+def test_what_the_battery_cannot_take_is_spread_over_the_time_there_is(bench, load_kw, offset_kw):
+    advice = steering(bench, load_kw)
+    assert advice.offset_kw == pytest.approx(offset_kw, abs=0.001)
+    assert advice.relief == (offset_kw > 3)
+
+
+@pytest.mark.parametrize(("busy_days", "offset_kw"), [(1, 0.6), (9, 0.9 * 10)])
+def test_a_slight_risk_gets_only_a_small_precaution(bench, busy_days, offset_kw):
+    busy = [ForecastSession("a", 10 * HOUR, 12 * HOUR, 280, 150)]
+    advice = steering(bench, [20, 20], [busy] * busy_days + [[]] * (10 - busy_days))
+    assert (advice.offset_kw, advice.risk) == pytest.approx((offset_kw, busy_days / 10))
+
+
+@pytest.mark.parametrize(("hours", "offset_kw"), [(4, 40 / 4), (20, 0)])
+def test_a_car_that_can_wait_until_tomorrow_causes_no_error_today(bench, hours, offset_kw):
+    van = PlugReading("van", bench.now, 0, 0, 200, stated_departure=bench.now + timedelta(hours=hours))
+    assert steering(bench, [20, 20], evcs={"a": van}).offset_kw == pytest.approx(offset_kw)
