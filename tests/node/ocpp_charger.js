@@ -6,7 +6,8 @@ const [endpoint, protocol, password] = process.argv.slice(2);
 const old = protocol === "ocpp1.6";
 const tell = (event) => console.log(JSON.stringify(event));
 const now = () => new Date().toISOString();
-const client = new RPCClient({ endpoint, identity: "cp", password, protocols: [protocol], strictMode: true });
+const login = { endpoint, identity: "cp", password, protocols: [protocol] };
+const client = new RPCClient({ ...login, strictMode: true, reconnect: false });
 client.on("strictValidationFailure", (event) => tell({ invalid: String(event.error), method: event.method }));
 client.on("badMessage", (event) => tell({ invalid: String(event.error) }));
 
@@ -87,11 +88,12 @@ async function version201() {
   return () => event("Ended", "EVDeparted", [{ value: 13500, context: "Transaction.End" }]);
 }
 
+const inputEnded = new Promise((resume) => process.stdin.once("end", resume));
 await client.connect();
 const stop = await (old ? version16() : version201());
 await call("Heartbeat", {});
 await call("DataTransfer", { vendorId: "example" });
 await new Promise((resume) => process.stdin.once("data", resume));
 await stop();
-await new Promise((resume) => process.stdin.once("end", resume));
+await inputEnded;
 await client.close();
