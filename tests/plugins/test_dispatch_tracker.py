@@ -63,7 +63,7 @@ def test_the_five_minute_mean_meets_the_plan_although_the_load_jumps(bench, peri
 
 
 def test_c4_a_late_meter_leaves_only_the_small_reversal_that_repays_the_lag(bench):
-    """The site steps from -100 kW to 0. A lag of 3 s of smoothing and 3 s of delay is 600 kWs, over 4 minutes."""
+    """A step from -100 kW to 0. With 3 s of smoothing and 3 s of delay, 600 kWs are owed over 4 minutes."""
     track(bench, 0)
     battery_kw, on_the_way, setpoints = 100.0, [0.0, 0.0], []
     for _ in range(3):

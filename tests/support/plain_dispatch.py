@@ -30,7 +30,7 @@ SITE = {
 
 
 def case(clusters, step_s):
-    """Days of the synthetic histories of `epfl`, on one bus and without losses, so that one round is exact."""
+    """Synthetic days of `epfl`, on one bus and without losses, so that one round is exact."""
     site, steps, first = (
         check_table(Site, SITE, file="plain"),
         86400 // step_s,

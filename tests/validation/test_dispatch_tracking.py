@@ -1,4 +1,4 @@
-"""`mpc` in the twin: against Table 26 of the EPFL report, against `follower`, and against the grid's limits."""
+"""`mpc` in the twin: against Table 26 of the EPFL report, `follower`, and the grid's limits."""
 
 import numpy as np
 import pandas as pd

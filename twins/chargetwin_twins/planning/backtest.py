@@ -86,7 +86,7 @@ def _score(setting: Setting, published: list[Message]) -> Iterator[tuple[str, di
                 best[message.source, name] = message
     for (source, name), made in best.items():
         known = setting.histories.known_at(made.end + HINDSIGHT)
-        truth = known.mean(name, made.start, made.end, made.step_s).to_numpy(dtype=np.float64)
+        truth = np.asarray(known.mean(name, made.start, made.end, made.step_s), dtype=np.float64)
         if np.isnan(truth).any():
             continue
         members = np.array(made.members if isinstance(made, Ensemble) else [made.values])
