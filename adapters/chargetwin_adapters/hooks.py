@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from chargetwin import hookimpl
 
+from .files.command import inspect
 from .probe import probing
 
 
@@ -21,10 +22,9 @@ def chargetwin_plugins() -> dict[str, str]:
 
 @hookimpl
 def chargetwin_commands() -> dict[str, Callable[..., None]]:
-    return {"probe": probing.command}
+    return {"probe": probing.command, "inspect": inspect}
 
 
 @hookimpl
 def chargetwin_readers() -> dict[str, str]:
-    suffixes = (".csv", ".tsv", ".txt", ".parquet", ".xlsx")
-    return dict.fromkeys(suffixes, "chargetwin_adapters.files.reader:read_history")
+    return {"*": "chargetwin_adapters.files.reader:read_history"}

@@ -11,13 +11,14 @@ from ._core.history.sources import (
     session_frame,
 )
 from ._core.history.view import History
-from ._core.site.histories import HistorySpec
+from ._core.site.histories import HistoryKind, HistorySpec
 
 __all__ = [
     "SESSION_COLUMNS",
     "DailySource",
     "FrameSource",
     "History",
+    "HistoryKind",
     "HistoryRequest",
     "HistorySpec",
     "Source",

@@ -1,1 +1,1 @@
-"""Readers of history files."""
+"""Readers of history files, as their publishers write them."""

@@ -5,15 +5,42 @@ from typing import Literal
 
 from chargetwin import Duration, Table
 
+SessionField = Literal[
+    "id",
+    "arrival",
+    "departure",
+    "plug",
+    "vehicle",
+    "peak_kw",
+    "soc_arrival",
+    "soc_departure",
+    "capacity_kwh",
+    "stated_departure",
+]
+
 
 class FileOptions(Table):
-    date_order: Literal["day-first", "month-first"] | None = None
+    time: str | None = None
+    """The header of the time stamps or the dates."""
+    date_order: Literal["day-first", "month-first", "year-first"] | None = None
     """How to read a date such as 01/02/2024."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a time stamp marks."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, for numbers such as 1,234."""
-    stamps: Literal["start", "end"] = "start"
-    """Which end of its interval a time stamp marks."""
+    unit: str | None = None
+    """The unit of the values, such as `W`, `kWh`, `W/m2`, `mHz` or `ct/kWh`."""
+    energy: Literal["interval", "counter"] | None = None
+    """Whether an energy is that of each interval, or a meter's running total."""
+    missing: tuple[str | float, ...] = ()
+    """Further marks for a missing value."""
+    where: dict[str, str | int] = {}
+    """Keeps only the rows that have these values, by header."""
+    columns: dict[SessionField, str] = {}
+    """For sessions: the header of each field whose header is not recognised."""
     hold_gaps: Duration = timedelta()
     """A gap up to this long is filled with the value before it."""
     sheet: str | None = None
-    """The sheet of a workbook that has several."""
+    """The sheet of a workbook, or the file in an archive or a folder: its name, or a part of it."""
+    encoding: str | None = None
+    """The code page of a text file that is not Unicode. By default Windows-1252."""

@@ -1,17 +1,45 @@
 """The reader that the site file's `file` histories go through."""
 
+import pandas as pd
+
 from chargetwin import check_table
-from chargetwin.history import FrameSource, HistoryRequest
+from chargetwin.history import FrameSource, HistoryRequest, session_frame
 
 from .options import FileOptions
-from .series import read_series
+from .reading import NotTheTable, Reading
+from .series import joined, read_series
 from .sessions import read_sessions
-from .sheet import read_sheet
+from .sheet import read_sheets
 
 
 def read_history(request: HistoryRequest) -> FrameSource:
-    key = f"histories.{request.name}.options"
-    sheet = read_sheet(
+    reading, frame = read_file(request)
+    skipped = [
+        f"{count:,} rows were skipped: {reason}. The first is {first}."
+        for reason, count, first in reading.skipped
+    ]
+    return FrameSource(frame, request.zone, [*skipped, *reading.notes])
+
+
+def read_file(request: HistoryRequest) -> tuple[Reading, pd.DataFrame]:
+    key = f"histories.{request.name}.options" if request.name else ""
+    reading = Reading(
         request, check_table(FileOptions, request.spec.options, file=request.site_label, key=key)
     )
-    return read_sessions(sheet) if request.kind == "sessions" else read_series(sheet)
+    frames, refusals = [], []
+    for sheet in read_sheets(reading):
+        try:
+            frames.append(read_sessions(sheet) if request.kind == "sessions" else read_series(sheet))
+        except NotTheTable as refusal:
+            refusals.append(refusal)
+            reading.notes.append(f"passed over: {reading.place(sheet.cells.index[0])} and on: {refusal}")
+    if not frames:
+        raise refusals[0]
+    reading.notes = list(dict.fromkeys(reading.notes))
+    if request.kind != "sessions":
+        return reading, joined(reading, frames)
+    if (rows := pd.concat(frames)).empty:
+        raise reading.error(
+            f"no session is left: {'; '.join(skipped.reason for skipped in reading.skipped)}."
+        )
+    return reading, session_frame({str(name): rows[name] for name in rows})

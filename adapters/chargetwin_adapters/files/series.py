@@ -1,101 +1,92 @@
-"""A `time,value` table as intervals."""
-
-from typing import Any
+"""A table as a series: sorted intervals that do not overlap."""
 
 import numpy as np
 import pandas as pd
 
-from chargetwin import suggest
-from chargetwin.history import FrameSource
-
-from .numbers import read_numbers
-from .sheet import Sheet, split_unit
-from .times import read_times
-
-TIME_HEADERS = ("time", "timestamp", "datetime", "date", "date_time", "start", "time_utc", "day")
-KW_PER_UNIT = {"": 1.0, "kw": 1.0, "w": 1e-3, "mw": 1e3}
-SKY_CLASSES = ("sunny", "cloudy", "overcast")
-FREQUENCY_RANGE_HZ = (45, 65)
-
-LONGEST_REGULAR_STEP = 1.5
-"""In usual steps. It allows a logger's jitter and a day of 25 hours, but not one missing row."""
+from .choosing import choose_series
+from .counters import counter_intervals, is_counter
+from .intervals import find_edges, other_edge, without_other_rows
+from .reading import Reading
+from .sheet import Sheet
+from .timing import find_timing, unfold_days
+from .values import per_hour, read_values
 
 
-def read_series(sheet: Sheet) -> FrameSource:
-    headers = [str(header) for header in sheet.cells]
-    time_header = next((h for h in headers if split_unit(h)[0] in TIME_HEADERS), headers[0])
-    values = _values(sheet, _value_header(sheet, [h for h in headers if h != time_header]))
-    times = read_times(sheet, time_header, in_order=True)
-    if times.isna().any():
-        raise sheet.error(f"{time_header} is empty.", times.index[times.isna()][0])
-    rows = pd.DataFrame({"time": times, "value": values}).sort_values("time", kind="stable")
-    notes = []
-    if repeats := int(rows.duplicated().sum()):
-        notes.append(f"{repeats} rows repeat an earlier one, and count once.")
-        rows = rows.drop_duplicates()
-    if (clash := rows["time"].duplicated()).any():
-        raise sheet.error(f"a second value for {rows['time'][clash].iloc[0]}.", rows.index[clash][0])
-    if len(rows) < 2:
-        raise sheet.error("one row does not tell how long a value holds. Give two or more.")
+def read_series(sheet: Sheet) -> pd.DataFrame:
+    """`start`, `end` and `value`, indexed by the rows that they came from."""
+    reading, sheet = sheet.reading, unfold_days(sheet)
+    timing = find_timing(sheet)
+    header, kept = choose_series(sheet, timing)
+    if kept is not None:
+        sheet, timing = sheet.rows(kept), timing.rows(kept)
+    sheet, timing, stamps = without_other_rows(sheet, timing)
+    skipped_before = sum(skipped.count for skipped in reading.skipped)
+    values, unit = read_values(sheet, header)
+    implausible = sum(skipped.count for skipped in reading.skipped) - skipped_before
+    reading.facts["Values"], reading.settled["column"] = f"{header}, in {unit.name}", header
+    edges = find_edges(sheet, timing, stamps, values.notna())
+    if len(empty := values.index[values.isna()]) > implausible:
+        reading.skip("they have no value", empty[implausible:])
 
-    frame = _intervals(sheet, rows).dropna().reset_index(drop=True)
+    known = {name: times for name, times in (("start", edges.start), ("end", edges.end)) if times is not None}
+    frame, by = pd.DataFrame({**known, "value": values}, copy=False), next(iter(known))
+    frame = in_order(reading, frame[frame[by].notna()] if frame[by].hasnans else frame, by)
+    if len(frame) < 2 and len(known) < 2:
+        raise reading.error("one row does not tell how long a value holds. Give two or more.")
+    if unit.quantity == "energy":
+        counter = is_counter(reading, header, frame["value"])
+        reading.settled["options.energy"] = "counter" if counter else "interval"
+        reading.facts["Values"] += ", as a counter" if counter else " for each interval"
+        if counter:
+            times = frame["end" if "end" in frame else "start"]
+            return per_hour(reading, counter_intervals(reading, times, frame["value"]), unit).dropna()
+    if len(known) < 2:
+        frame = frame.assign(
+            **{"end" if by == "start" else "start": other_edge(frame[by], edges.zone, forward=by == "start")}
+        )
+    frame = per_hour(reading, frame, unit)
+    return frame.dropna() if len(empty) else frame
+
+
+def in_order(reading: Reading, frame: pd.DataFrame, by: str) -> pd.DataFrame:
+    """Rows that repeat another count once. Two values for one time are an error."""
+    if (np.diff(frame[by].to_numpy("datetime64[ns]")) > np.timedelta64(0)).all():
+        return frame
+    frame = frame.iloc[np.lexsort((frame["value"].isna(), frame[by].to_numpy("datetime64[ns]")))]
+    again = frame[by].duplicated()
+    repeats = again & (frame.duplicated() | frame["value"].isna())
+    if (clash := again & ~repeats).any():
+        row = clash.idxmax()
+        first = frame.index[frame[by] == frame[by][row]][0]
+        advice = f"If the zone is wrong: {reading.advise('timezone')}."
+        if len(reading.members) > 1:
+            advice += f" To read one file or sheet: {reading.advise('options.sheet')}."
+        raise reading.error(
+            f"a second value for {frame[by][row]}, after {reading.place(first)}. {advice}", row
+        )
+    reading.skip("they repeat an earlier row", frame.index[repeats & frame["value"].notna()])
+    return frame[~again]
+
+
+def joined(reading: Reading, frames: list[pd.DataFrame]) -> pd.DataFrame:
+    frame = in_order(reading, pd.concat(frames), "start") if len(frames) > 1 else frames[0]
     if frame.empty:
-        raise sheet.error("every value is missing.")
-    if missing := len(rows) - len(frame):
-        notes.append(f"{missing} rows have no value.")
-    following = frame["start"].shift(-1)
-    held = (following > frame["end"]) & (following - frame["end"] <= sheet.options.hold_gaps)
-    if held.any():
-        frame.loc[held, "end"] = following[held]
-        notes.append(f"{held.sum()} gaps were filled with the value before them.")
-    return FrameSource(frame, sheet.request.zone, notes)
-
-
-def _value_header(sheet: Sheet, headers: list[str]) -> str:
-    wanted = sheet.request.spec.column
-    if wanted is None:
-        matches = [header for header in headers if sheet.cells[header].notna().any()] or headers
-        matches = [header for header in matches if header.casefold() == "value"] or matches
-    else:
-        matches = [h for h in headers if h == wanted] or [
-            h for h in headers if wanted.casefold() in h.casefold()
+        raise reading.error("every value is missing.")
+    starts, ends = (frame[edge].to_numpy("datetime64[ns]") for edge in ("start", "end"))
+    gaps = starts[1:] - ends[:-1]
+    for place in np.flatnonzero(gaps < np.timedelta64(0))[:1]:
+        spans = [
+            f"{row['start']:%F %H:%M} to {row['end']:%F %H:%M}"
+            for _, row in frame.iloc[place : place + 2].iterrows()
         ]
-    if len(matches) != 1:
-        choices = suggest(wanted or "", headers) if not matches else f"Choose from: {', '.join(matches)}."
-        raise sheet.error(f"set {sheet.setting('column')} to the one column that holds the values. {choices}")
-    return matches[0]
-
-
-def _values(sheet: Sheet, header: str) -> "pd.Series[Any]":
-    kind, cells = sheet.request.kind, sheet.cells[header]
-    if kind == "sky":
-        classes = cells.astype(str).str.casefold().where(cells.notna())
-        if len(odd := cells[classes.notna() & ~classes.isin(SKY_CLASSES)]):
-            hint = suggest(str(odd.iloc[0]), SKY_CLASSES)
-            raise sheet.error(f"{header} is {odd.iloc[0]!r:.60}, not a sky class. {hint}", odd.index[0])
-        return classes
-    numbers = read_numbers(sheet, header)
-    if kind == "frequency" and len(odd := numbers[numbers.notna() & ~numbers.between(*FREQUENCY_RANGE_HZ)]):
-        raise sheet.error(f"{header} is {odd.iloc[0]:g}, expected a grid frequency in Hz.", odd.index[0])
-    if kind == "power":
-        unit = split_unit(header)[1]
-        if unit not in KW_PER_UNIT:
-            raise sheet.error(f"{header} is not in W, kW or MW. A power history holds power.")
-        return numbers * KW_PER_UNIT[unit]
-    return numbers
-
-
-def _intervals(sheet: Sheet, rows: pd.DataFrame) -> pd.DataFrame:
-    times = rows["time"]
-    step = pd.Timedelta(np.quantile(times.diff().dropna().to_numpy(), 0.5, method="lower"))
-    sign = 1 if sheet.options.stamps == "start" else -1
-    neighbour, usual = times.shift(-sign), times + sign * step
-    if step == pd.Timedelta(days=1):  # A local day can have 23 or 25 hours.
-        local = times.dt.tz_convert(sheet.request.zone)
-        if (local.dt.hour == 0).all():
-            clock = local.dt.tz_localize(None) + sign * step
-            usual = clock.dt.tz_localize(sheet.request.zone, ambiguous="NaT", nonexistent="shift_forward")
-            usual = usual.dt.tz_convert("UTC")
-    other = neighbour.where((neighbour - times).abs() <= LONGEST_REGULAR_STEP * step, usual)
-    start, end = (times, other) if sign > 0 else (other, times)
-    return pd.DataFrame({"start": start, "end": end, "value": rows["value"]})
+        text = f"its interval, {spans[1]} UTC, overlaps {spans[0]} of {reading.place(frame.index[place])}."
+        raise reading.error(text, frame.index[place + 1])
+    frame = frame[["start", "end", "value"]].reset_index(drop=True)
+    if len(
+        held := np.flatnonzero(
+            (gaps > np.timedelta64(0)) & (gaps <= np.timedelta64(reading.options.hold_gaps))
+        )
+    ):
+        frame.loc[held, "end"] = frame["start"].iloc[held + 1].array
+        reading.notes.append(f"{len(held)} gaps were filled with the value before them.")
+    return frame

@@ -1,81 +1,172 @@
-"""A table of charging sessions: the EPFL workbook, or any file with the plain column names."""
+"""A table of charging sessions."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from chargetwin.history import FrameSource, session_frame
-
+from .fields import SECONDS, Fields, find_fields
+from .grids import TEXT
+from .intervals import DAY, describe_zone
 from .numbers import read_numbers
-from .sheet import Sheet, split_unit
-from .times import read_times
+from .reading import LINES_PER_MEMBER, Reading
+from .sheet import Sheet
+from .stamps import Stamps, read_stamps
+from .timing import bare_dates
+from .units import unit_of
+from .values import find_unit
+from .words import words
+from .zones import HOUR, to_utc, zones_of
 
-HEADERS = {
-    "id": ("id", "session", "session_id"),
-    "arrival": ("arrival",),
-    "departure": ("departure",),
-    "energy_kwh": ("energy", "wanted"),
-    "plug": ("plug", "ccs"),
-    "vehicle": ("vehicle",),
-    "peak_kw": ("peak", "pmax"),
-    "soc_arrival": ("soc_arrival",),
-    "soc_departure": ("soc_departure",),
-    "capacity_kwh": ("capacity", "energy_capacity"),
-    "stated_departure": ("stated_departure",),
-}
-"""Each column's accepted headers, in lower case and without their units."""
-
-REQUIRED = ("arrival", "departure", "energy_kwh")
-UNITS = {"_kwh": {"wh": 1e-3, "kwh": 1.0, "mwh": 1e3}, "_kw": {"w": 1e-3, "kw": 1.0, "mw": 1e3}}
+SHORTEST_STAY = pd.Timedelta(seconds=30)
+"""For a car that left within the minute in which it came."""
+LARGEST_USUAL_KWH = 300
+MOST_UNREADABLE = 0.1
 
 
-def read_sessions(sheet: Sheet) -> FrameSource:
-    by_name = {split_unit(str(header))[0]: str(header) for header in sheet.cells}
-    headers = {
-        column: by_name[found[0]]
-        for column, accepted in HEADERS.items()
-        if (found := [name for name in accepted if name in by_name])
+def read_sessions(sheet: Sheet) -> pd.DataFrame:
+    reading, fields = sheet.reading, find_fields(sheet)
+    rows = _stays(sheet, fields)
+    sheet = sheet.rows(sheet.cells.index.isin(rows.index))
+    rows["energy_kwh"] = _energy(sheet, fields.energy)
+    for name, header in fields.others.items():
+        rows[name] = _other(sheet, name, header)
+    named = {
+        "arrival": fields.arrival,
+        "departure": fields.departure or [str(fields.duration)],
+        "energy": fields.energy,
     }
-    if missing := [column for column in REQUIRED if column not in headers]:
-        raise sheet.error(
-            f"sessions need the columns {', '.join(REQUIRED)}, and {missing[0]} is missing. "
-            f"The file has: {', '.join(map(str, sheet.cells))}."
+    told = {name: " and ".join(headers) for name, headers in named.items()} | fields.others
+    reading.facts["Columns"] = "; ".join(f"{name}: {header}" for name, header in told.items())
+    if (brief := rows["departure"] == rows["arrival"]).any():
+        rows.loc[brief, "departure"] += SHORTEST_STAY
+        reading.notes.append(
+            f"{brief.sum()} sessions end as they start, and are given {SHORTEST_STAY.seconds} s."
         )
-    rows = pd.DataFrame({column: _column(sheet, column, header) for column, header in headers.items()})
-    lines = pd.Series([f"line {line}" for line in rows.index], rows.index)
-    notes = []
     for reason, skipped in {
-        "have no arrival, departure or energy": rows[list(REQUIRED)].isna().any(axis=1),
-        "do not leave after they arrive": rows["departure"] <= rows["arrival"],
-        "have negative energy": rows["energy_kwh"] < 0,
-        "repeat an earlier row": rows.duplicated() & ("id" in rows or "plug" in rows),
+        "they have no energy": rows["energy_kwh"].isna(),
+        "they end before they start": rows["departure"] < rows["arrival"],
+        "their energy is negative": rows["energy_kwh"] < 0,
+        "they repeat an earlier row": sheet.cells.duplicated() & ("id" in rows or len(reading.members) > 1),
     }.items():
-        if len(index := rows.index.intersection(skipped.index[skipped])):
-            notes.append(f"{len(index)} rows were skipped: they {reason}. The first is line {index[0]}.")
-            rows = rows.drop(index)
-    if rows.empty:
-        raise sheet.error(f"no session is left. {' '.join(notes)}")
-    rows["id"] = rows["id"].fillna(lines) if "id" in rows else lines
-    return FrameSource(session_frame({str(name): rows[name] for name in rows}), sheet.request.zone, notes)
+        reading.skip(reason, index := rows.index.intersection(skipped.index[skipped]))
+        rows = rows.drop(index)
+    lines = [
+        f"line {line}" + (f" of file {n + 1}" if n else "")
+        for n, line in (divmod(int(row), LINES_PER_MEMBER) for row in rows.index)
+    ]
+    return rows.assign(id=rows["id"].fillna(pd.Series(lines, rows.index)) if "id" in rows else lines)
 
 
-def _column(sheet: Sheet, column: str, header: str) -> "pd.Series[Any]":
-    if column in ("arrival", "departure", "stated_departure"):
-        return read_times(sheet, header, in_order=False)
-    if column in ("id", "plug", "vehicle"):
-        return sheet.cells[header].map(_label, na_action="ignore").astype(object)
-    numbers, unit = read_numbers(sheet, header), split_unit(header)[1]
-    if column.startswith("soc"):
-        fractions = numbers / 100 if unit or numbers.max() > 1 else numbers
-        if len(odd := numbers[(fractions < 0) | (fractions > 1)]):
-            raise sheet.error(f"{header} is {odd.iloc[0]:g}, expected 0 to 100 %.", odd.index[0])
-        return fractions
-    suffix = column[column.rindex("_") :]
-    if unit not in UNITS[suffix]:
-        raise sheet.error(f"the header {header} does not give its unit. Call it {column}, or add the unit.")
-    return numbers * UNITS[suffix][unit]
+def _stays(sheet: Sheet, fields: Fields) -> pd.DataFrame:
+    reading, label = sheet.reading, " and ".join(fields.arrival)
+    cells = [_cells(sheet, headers) for headers in (fields.arrival, fields.departure) if headers]
+    # Read as one column, so that any date can settle the order of day and month for all.
+    both = (
+        pd.concat(cells)
+        if len({column.dtype for column in cells}) == 1
+        else pd.concat([c.astype(TEXT) for c in cells])
+    )
+    stamps = read_stamps(
+        reading, label, both.reset_index(drop=True).set_axis(_unique(both.index)), in_steps=False
+    )
+    count, index = len(sheet.cells), sheet.cells.index
+    edges = [
+        Stamps(
+            stamps.clock.iloc[at : at + count].set_axis(index),
+            stamps.offset_s.iloc[at : at + count].set_axis(index),
+        )
+        for at in range(0, len(both), count)
+    ]
+    zone, how = zones_of(sheet, label)[0]
+    describe_zone(reading, edges[0], zone, how)
+    arrival = _utc(reading, edges[0], zone, summer=True)
+    if fields.duration:
+        departure = arrival + _duration(sheet, fields.duration)
+    else:
+        if len(fields.departure) == 2 and fields.departure[0] == fields.arrival[0]:  # It may be the next day.
+            clock = edges[1].clock
+            edges[1] = replace(edges[1], clock=clock.mask(clock < edges[0].clock, clock + DAY))
+        zone = zones_of(sheet, " and ".join(fields.departure))[0][0]
+        departure = _utc(reading, edges[1], zone, summer=True)
+        departure = departure.mask(departure < arrival, to_utc(edges[1], zone, summer=False))
+    unread = pd.Series(False, index)
+    for column, edge in zip(cells, edges, strict=True):
+        unread |= (wrong := column.notna() & edge.clock.isna())
+        if wrong.sum() > max(2, MOST_UNREADABLE * count):
+            raise reading.error(
+                f"{column[wrong].iloc[0]!s:.60} is not a time such as 2024-03-01 12:00.", wrong.idxmax()
+            )
+    reading.skip("a time cannot be read", index[unread])
+    reading.skip("they have no arrival", index[arrival.isna() & ~unread])
+    reading.skip("they have no end", index[arrival.notna() & departure.isna() & ~unread])
+    return pd.DataFrame({"arrival": arrival, "departure": departure}).dropna()
 
 
-def _label(cell: Any) -> str:
-    """A workbook stores the id 278 as 278.0."""
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+def _unique(index: pd.Index) -> pd.Index:
+    """A row's index still names its line when a half is added."""
+    return pd.Index(index.to_numpy(float) + index.duplicated() / 2)
+
+
+def _cells(sheet: Sheet, headers: list[str]) -> "pd.Series[Any]":
+    return (
+        sheet.cells[headers[0]]
+        if len(headers) == 1
+        else bare_dates(sheet, headers[0]) + " " + sheet.cells[headers[1]]
+    )
+
+
+def _utc(reading: Reading, stamps: Stamps, zone: Any, *, summer: bool) -> "pd.Series[Any]":
+    times = to_utc(stamps, zone, summer=summer)
+    if (skipped := times.isna() & stamps.clock.notna()).any():
+        advice = f"If the file uses another zone: {reading.advise('timezone')}."
+        reading.notes.append(
+            f"{skipped.sum()} times fall in the hour that {zone} skipped, "
+            f"and are read as winter time. {advice}"
+        )
+        times = times.fillna(to_utc(replace(stamps, clock=stamps.clock + HOUR), zone, summer=summer))
+    return times
+
+
+def _duration(sheet: Sheet, header: str) -> "pd.Series[Any]":
+    if sheet.shapes[header] == "clock":
+        parts = sheet.cells[header].str.extract(r"^(\d+):(\d\d)(?::(\d\d))?").astype(float)
+        return pd.to_timedelta(3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0), unit="s")
+    seconds = read_numbers(sheet, header) * next(SECONDS[word] for word in SECONDS if word in words(header))
+    return pd.to_timedelta(seconds.where(seconds.abs() < 1e8).round(), unit="s")
+
+
+def _energy(sheet: Sheet, headers: list[str]) -> "pd.Series[float]":
+    numbers, unit = read_numbers(sheet, headers[-1]), find_unit(sheet, headers[-1])
+    if len(headers) == 2:
+        numbers = numbers - read_numbers(sheet, headers[0])
+    if unit is None:
+        unit = unit_of("Wh" if np.nan_to_num(numbers[numbers > 0].median()) > LARGEST_USUAL_KWH else "kWh")
+        assert unit is not None
+        advice = f"If it is not: {sheet.reading.advise('options.unit')}."
+        sheet.reading.notes.append(
+            f"{headers[-1]} names no unit, and by its size is read as {unit.name}. {advice}"
+        )
+    return numbers * unit.scale
+
+
+def _other(sheet: Sheet, name: str, header: str) -> "pd.Series[Any]":
+    cells = sheet.cells[header]
+    if name == "stated_departure":
+        return to_utc(
+            read_stamps(sheet.reading, header, cells, in_steps=False),
+            zones_of(sheet, header)[0][0],
+            summer=True,
+        )
+    if name in ("id", "plug", "vehicle"):
+        return cells.astype(object).map(str, na_action="ignore").where(cells.notna(), None)
+    numbers, unit = read_numbers(sheet, header), unit_of(header)
+    if not name.startswith("soc"):
+        return numbers * (unit.scale if unit else 1.0)
+    fractions = numbers / 100 if unit or numbers.max() > 1 else numbers
+    if (odd := (fractions < 0) | (fractions > 1)).any():
+        sheet.reading.notes.append(
+            f"{header} is outside 0 to 100 % in {odd.sum()} rows, and counts as unknown there."
+        )
+    return fractions.mask(odd)

@@ -1,163 +1,165 @@
-"""Any table file as named columns of cells, each row knowing its place in the file."""
+"""Whatever a history's path holds, as tables of named columns."""
 
-import codecs
-import csv
-import io
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from chargetwin import InputError, suggest
-from chargetwin.history import HistoryRequest
 
-from .options import FileOptions
+from .documents import Columns, entsoe_columns, json_columns, parquet_columns
+from .grids import TEXT, text_grid, to_utf8, workbook_grids
+from .headers import under_header
+from .reading import LINES_PER_MEMBER, NotTheTable, Reading
+from .spelling import Shape, commonest_shape
+from .unpacking import Unpacker
+from .words import TIME, folded, matching, vocabulary, words
 
-SEPARATORS = ("\t", ";", "|", ",")
-"""In order of preference: a comma is the likeliest to stand inside a cell."""
-
-LINES_SAMPLED = 60
-MISSING_MARKS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "nat", "-", "--")
+MISSING_MARKS = {""} | vocabulary(
+    "nan na n/a n/e n.a. n.v. #n/a #nv null none nat nil nd missing unknown unavailable "
+    "#div/0! #value! #ref! #num! #wert! - -- --- \u2013 \u2014 ? . .. ... \\n"
+)
+CELLS_SAMPLED = 60
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """`cells` is indexed by line number. Text is trimmed, and a missing value is `None` or NaN."""
+    """Cells are trimmed text with NA for what is missing, except for Parquet's times and floats."""
 
     cells: pd.DataFrame
-    request: HistoryRequest
-    options: FileOptions
+    reading: Reading
+    titles: list[str] = field(default_factory=list)
 
-    def error(self, text: str, line: Any = None) -> InputError:
-        return InputError(f"{self.request.file}{'' if line is None else f', line {line}'}: {text}")
+    @cached_property
+    def shapes(self) -> dict[str, Shape]:
+        """What most cells of each column look like. An empty column is left out."""
+        shapes: dict[str, Shape] = {}
+        for header in map(str, self.cells):
+            column = self.cells[header]
+            if column.dtype != TEXT:
+                if column.notna().any():
+                    shapes[header] = "stamp" if column.dtype.kind == "M" else "number"
+            elif shape := commonest_shape(self.sample(header)):
+                shapes[header] = "stamp" if shape == "number" and self._counts_days(header) else shape
+        return shapes
 
-    def setting(self, key: str) -> str:
-        """How to write one of this history's settings."""
-        return f"histories.{self.request.name}.{key}"
+    def _counts_days(self, header: str) -> bool:
+        """Whether a column that is named as a time holds a spreadsheet's day numbers."""
+        named = words(header) & (TIME | {"arrival", "departure"})
+        return bool(named) and all(
+            re.fullmatch(r"[3-6]\d{4}([.,]\d+(e0)?)?", cell) for cell in self.sample(header)
+        )
 
+    def sample(self, header: str) -> list[str]:
+        known = np.flatnonzero(self.cells[header].notna())
+        # Golden-ratio steps fall on no daily or weekly rhythm of the rows.
+        places = (np.arange(CELLS_SAMPLED) * 0.618034 % 1 * len(known)).astype(int)
+        return [str(cell) for cell in self.cells[header].iloc[known[np.unique(places)]]] if len(known) else []
 
-def read_sheet(request: HistoryRequest, options: FileOptions) -> Sheet:
-    file = request.file
-    if file.suffix.lower() == ".parquet":
-        cells = _parquet(file)
-    else:
-        rows = _workbook_rows(request, options) if file.suffix.lower() == ".xlsx" else _text_rows(file)
-        cells = _below_header(rows, file)
-    cells = pd.DataFrame({name: _trimmed(cells[name]) for name in cells}).dropna(how="all")
-    if cells.empty:
-        raise InputError(f"{file} holds no rows of data.")
-    return Sheet(cells, request, options)
+    def shaped(self, *shapes: Shape) -> list[str]:
+        return [header for header, shape in self.shapes.items() if shape in shapes]
 
+    def rows(self, kept: Any) -> "Sheet":
+        return replace(self, cells=self.cells[kept])
 
-def split_unit(header: str) -> tuple[str, str]:
-    """`Energy (Wh)` is (`energy`, `wh`), and so is `energy_wh`. The unit is empty if none is known."""
-    words = re.findall(r"[^\W_]+|%", header.casefold())
-    if len(words) > 1 and words[-2] in ("eur", "chf", "per"):  # The unit of a price.
-        return "_".join(words), ""
-    if words and words[-1] in ("w", "kw", "mw", "wh", "kwh", "mwh", "hz", "%", "percent"):
-        return "_".join(words[:-1]), words[-1]
-    return "_".join(words), ""
-
-
-def _parquet(file: Path) -> pd.DataFrame:
-    try:
-        cells = pd.read_parquet(file)
-    except (ValueError, OSError, NotImplementedError) as error:
-        raise InputError(f"{file} is not a readable Parquet file: {error}") from None
-    if isinstance(cells.index, pd.DatetimeIndex) or cells.index.name is not None:
-        cells = cells.reset_index(names=cells.index.name or "time")
-    return cells.set_axis(range(1, len(cells) + 1)).rename(columns=str)
-
-
-def _workbook_rows(request: HistoryRequest, options: FileOptions) -> dict[int, Sequence[Any]]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        book = CalamineWorkbook.from_path(request.file)
-        sheets = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names
-        }
-    except (CalamineError, OSError) as error:
-        raise InputError(f"{request.file} is not a readable Excel workbook: {error}") from None
-    filled = [name for name, rows in sheets.items() if rows]
-    name = options.sheet or (filled[0] if len(filled) == 1 else "")
-    if name not in filled:
-        key = f"histories.{request.name}.options.sheet"
-        raise InputError(f"{request.file}: set {key} to the sheet with the data. {suggest(name, filled)}")
-    return dict(enumerate(sheets[name], 1))
+    def header(self, wanted: str, key: str) -> str:
+        """The one header that a setting names."""
+        headers = [str(header) for header in self.cells]
+        if len(found := matching(wanted, headers)) != 1:
+            choices = f"It fits: {', '.join(found)}." if found else suggest(wanted, headers)
+            text = f"no one column is called {wanted!r}. {choices} {self.reading.advise(key)}."
+            raise self.reading.error(text, kind=NotTheTable)
+        return found[0]
 
 
-def _text_rows(file: Path) -> dict[int, Sequence[Any]]:
-    text = _decode(file.read_bytes())
-    if "\0" in text:
-        raise InputError(f"{file} is not a text file.")
-    sample = [line for line in text[:200_000].splitlines() if line.strip()][:LINES_SAMPLED]
-    separator = max(SEPARATORS, key=lambda mark: sum(mark in re.sub(r'"[^"]*"', "", line) for line in sample))
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        return dict((reader.line_num, row) for row in reader if row and not row[0].startswith("#"))  # noqa: C402
-    except csv.Error as error:
-        raise InputError(f"{file}, line {reader.line_num}: {error}. Is a quote left open?") from None
-
-
-def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if raw[:200].count(0) > len(raw[:200]) // 3:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
-    try:
-        return raw.decode("utf-8-sig").rstrip("\x1a")
-    except UnicodeDecodeError:  # Times and numbers read the same in every Windows code page.
-        return raw.decode("cp1252", errors="replace")
-
-
-def _filled(row: Iterable[Any]) -> list[Any]:
-    return [cell for cell in row if str(cell).strip()]
-
-
-def _is_data(row: Sequence[Any]) -> bool:
-    """Data rows hold a number or a time. A title has one cell, and a header has only words."""
-    cells = _filled(row)
-    return len(cells) > 1 and any(
-        re.match(r"\s*[-+]?\d[\d\s.,:/TZ+-]*([AP]M|UTC)?\s*$", str(c)) for c in cells
+def read_sheets(reading: Reading) -> list[Sheet]:
+    """Files and sheets that have the same headers become one table."""
+    groups: dict[frozenset[str], list[Columns]] = {}
+    refusals: list[InputError] = []
+    unpacker = Unpacker(reading.request.file)
+    for name, found in _tables(reading, unpacker):
+        if isinstance(found, InputError):
+            refusals.append(found)
+            continue
+        cells = pd.DataFrame({header: _trimmed(found[0][header], reading) for header in found[0]}, copy=False)
+        cells.index += len(reading.members) * LINES_PER_MEMBER
+        reading.members.append(name)
+        kept = cells.notna().any(axis=1)
+        if cells.dtypes.iloc[0] == TEXT:
+            kept &= ~cells.iloc[:, 0].str.startswith("#", na=False)
+        groups.setdefault(frozenset(map(str, cells)), []).append(
+            (cells if kept.all() else cells[kept], found[1])
+        )
+    if not groups:
+        raise refusals[0] if refusals else reading.error(f"it holds no table{_named(reading)}.")
+    reading.notes += [f"passed over: {why}" for why in (*unpacker.passed_over, *refusals)]
+    reading.facts["Files"] = ", ".join(reading.members[:3]) + f" and {len(reading.members) - 3} more" * (
+        len(reading.members) > 3
     )
+    sheets = [
+        Sheet(pd.concat([cells for cells, _ in group]), reading, group[0][1]) for group in groups.values()
+    ]
+    return [_filtered(sheet) for sheet in sheets]
 
 
-def _below_header(rows: dict[int, Sequence[Any]], file: Path) -> pd.DataFrame:
-    """The table whose header is the widest row of words above the data."""
-    header_line, width = 0, 1
-    for line, row in rows.items():
-        if not _is_data(row) and len(_filled(row)) > width:
-            header_line, width = line, len(_filled(row))
-        elif header_line and _is_data(row):
-            break
-        if line > LINES_SAMPLED:
-            break
-    above = [line for line in range(1, header_line) if _is_data(rows.get(line, ()))]
-    if not header_line or (above and len(_filled(rows[above[-1]])) >= width and len(above) > 5):
-        raise InputError(f"{file} has no header row over two or more columns, such as: time,value")
-    header = [" ".join(str(cell).split()) for cell in rows[header_line]]
-    if repeated := [name for name in header if name and header.count(name) > 1]:
-        raise InputError(f"{file}, line {header_line}: two columns are called {repeated[0]!r}.")
-    body = {line: row for line, row in rows.items() if line > header_line}
-    cells = pd.DataFrame(list(body.values()), index=list(body), dtype=object)
-    for position in cells.columns[len(header) :]:
-        if len(extra := _trimmed(cells[position]).dropna()):
-            raise InputError(
-                f"{file}, line {extra.index[0]}: more cells than the header's {len(header)}. "
-                "If the decimal mark is a comma, separate the columns with semicolons."
+def _named(reading: Reading) -> str:
+    return f" whose name has {reading.options.sheet!r}" if reading.options.sheet else ""
+
+
+def _tables(reading: Reading, unpacker: Unpacker) -> Iterator[tuple[str, Columns | InputError]]:
+    def wanted(name: str) -> bool:
+        return folded(reading.options.sheet or "") in folded(
+            name.removeprefix(str(reading.request.file)) or name
+        )
+
+    def attempt(name: str, read: Any, content: Any) -> tuple[str, Columns | InputError]:
+        try:
+            return name, read(name, content)
+        except NotTheTable as refusal:
+            return name, refusal
+
+    def from_text(name: str, raw: bytes) -> Columns:
+        raw = to_utf8(name, raw, reading.options.encoding)
+        if re.match(rb"\s*(\{|\[\s*[\[{\]])", raw):
+            return json_columns(name, raw)
+        return (
+            entsoe_columns(name, raw) if re.match(rb"\s*<", raw) else under_header(name, text_grid(name, raw))
+        )
+
+    for name, raw in unpacker.files():
+        if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            yield from (
+                attempt(sheet, under_header, grid)
+                for sheet, grid in workbook_grids(name, raw)
+                if wanted(sheet)
             )
-    return pd.DataFrame(
-        {name: cells.get(position) for position, name in enumerate(header) if name}, cells.index
-    )
+        elif wanted(name):
+            yield attempt(name, parquet_columns if raw.startswith(b"PAR1") else from_text, raw)
 
 
-def _trimmed(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    if column.dtype != object:
+def _trimmed(column: "pd.Series[Any]", reading: Reading) -> "pd.Series[Any]":
+    if column.dtype != TEXT:
         return column
-    cells = [cell.strip() if isinstance(cell, str) else cell for cell in column]
-    cells = [None if isinstance(c, str) and len(c) < 5 and c.lower() in MISSING_MARKS else c for c in cells]
-    return pd.Series(cells, column.index, dtype=object, name=column.name)
+    column = column.str.strip(' \t"\xa0\u200b\ufeff')
+    marks = {*MISSING_MARKS, *(mark.casefold() for mark in reading.options.missing if isinstance(mark, str))}
+    missing = column.isin(
+        [form for mark in marks for form in (mark, mark.upper(), mark.title())] + ["NaN", "NaT"]
+    )
+    return column.mask(missing) if missing.any() else column
+
+
+def _filtered(sheet: Sheet) -> Sheet:
+    for wanted, value in sheet.reading.options.where.items():
+        labels = sheet.cells[sheet.header(wanted, "options.where")].astype(TEXT)
+        if not (kept := (labels.str.lower() == str(value).lower()).fillna(False)).any():
+            raise sheet.reading.error(
+                f"no row has {wanted} = {value!r}. {suggest(str(value), labels.dropna().unique()[:50])}"
+            )
+        sheet = sheet.rows(kept)
+    if sheet.cells.empty:
+        raise sheet.reading.error("it holds no rows of data.")
+    return sheet

@@ -22,7 +22,10 @@ def chargetwin_plugins() -> Mapping[str, Any]:
 
 @hookspec
 def chargetwin_readers() -> Mapping[str, Any]:
-    """History readers, by file suffix such as `.csv`. Each takes a `HistoryRequest`, and gives a `Source`."""
+    """History readers, by file suffix such as `.h5`. Each takes a `HistoryRequest`, and gives a `Source`.
+
+    The built-in reader `*` takes any other file or folder, and goes by content.
+    """
     raise NotImplementedError
 
 

@@ -35,8 +35,8 @@ def parse_histories(given: Sequence[str] | None) -> dict[str, str]:
     return _pairs(given, "--history", "NAME=FILE")
 
 
-def parse_settings(given: Sequence[str] | None) -> dict[str, Any]:
-    return {key: parse_setting(text) for key, text in _pairs(given, "--set", "DOTTED.KEY=VALUE").items()}
+def parse_settings(given: Sequence[str] | None, option: str = "--set") -> dict[str, Any]:
+    return {key: parse_setting(text) for key, text in _pairs(given, option, "DOTTED.KEY=VALUE").items()}
 
 
 def _pairs(given: Sequence[str] | None, option: str, form: str) -> dict[str, str]:

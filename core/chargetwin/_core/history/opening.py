@@ -41,8 +41,11 @@ def _open(site: LoadedSite, name: str, seed: int) -> NamedHistory:
         source = _load("generators", spec.synthetic, f"{where}.synthetic")(request)
         origins.append(spec.synthetic)
     elif spec.file is not None:
-        digest = _digest(name, request.file)
-        source = _load("readers", _suffix(name, request.file), f"{where}.file")(request)
+        suffix = request.file.suffix.lower()
+        source = _load("readers", suffix if suffix in registry().offers("readers") else "*", f"{where}.file")(
+            request
+        )
+        digest = _digest(request.file)
         origins.append(str(request.file))
     if source is not None and (spec.scale != 1 or spec.shift):
         source = Transformed(source, spec.scale, spec.shift)
@@ -73,16 +76,10 @@ def _load(hook: str, name: str, where: str) -> Callable[[HistoryRequest], Source
     return make
 
 
-def _digest(name: str, file: Path) -> str:
-    try:
+def _digest(path: Path) -> str:
+    """Of a file, or of a folder's files in the order of their names."""
+    digest = hashlib.sha256()
+    for file in sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]:
         with file.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise InputError(f"history {name}: {file} cannot be read: {error.strerror}.") from None
-
-
-def _suffix(name: str, file: Path) -> str:
-    known = [suffix for suffix in registry().offers("readers") if suffix.startswith(".")]
-    if file.suffix.lower() not in known:
-        raise InputError(f"history {name}: no reader takes {file.name}. They take {', '.join(known)}.")
-    return file.suffix.lower()
+            hashlib.file_digest(stream, lambda: digest)
+    return digest.hexdigest()
