@@ -43,6 +43,7 @@ from ._core.plugin import (
 )
 from ._core.requests import Bounds, Offset, Request, Target
 from ._core.site.assets import Battery, Load, Plug, Pv, Station
+from ._core.site.contracts import FcrMarket, Tariff, Window
 from ._core.site.histories import Duration
 from ._core.site.model import Site
 from ._core.site.table import Table, check_table
@@ -63,6 +64,7 @@ __all__ = [
     "DispatchPlan",
     "Duration",
     "Emulator",
+    "FcrMarket",
     "Forecast",
     "Forecaster",
     "Fraction",
@@ -97,6 +99,8 @@ __all__ = [
     "StationReading",
     "Table",
     "Target",
+    "Tariff",
+    "Window",
     "check_table",
     "day_span",
     "hookimpl",

@@ -5,7 +5,7 @@ from ._core.guard.connection import share_fairly
 from ._core.history.opening import open_histories
 from ._core.history.view import Histories, NamedHistory
 from ._core.loop import Loop
-from ._core.registry import local_file, plugin_packages
+from ._core.registry import local_file, plugin_packages, registry
 from ._core.requests import Requests
 from ._core.site.histories import positive_duration
 from ._core.site.loading import LoadedSite, load_site, site_from_tables
@@ -22,6 +22,7 @@ __all__ = [
     "open_histories",
     "plugin_packages",
     "positive_duration",
+    "registry",
     "share_fairly",
     "site_from_tables",
 ]

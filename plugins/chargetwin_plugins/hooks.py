@@ -15,5 +15,6 @@ def chargetwin_plugins() -> dict[str, str]:
         "intraday": "chargetwin_plugins.planners.intraday:Intraday",
         "dispatch-tracker": "chargetwin_plugins.controllers.tracking.tracker:DispatchTracker",
         "average-plan": "chargetwin_plugins.planners.average_plan:AveragePlan",
+        "fcr-droop": "chargetwin_plugins.controllers.fcr_droop:FcrDroop",
         "battery-follower": "chargetwin_plugins.controllers.battery_follower:BatteryFollower",
     }

@@ -20,10 +20,19 @@ def chargetwin_sites() -> dict[str, Path]:
 
 
 @hookimpl
+def chargetwin_reports() -> dict[str, str]:
+    return {
+        "reserve": "chargetwin_twins.economics.reserve:ReserveReport",
+        "economics": "chargetwin_twins.economics.profit:EconomicsReport",
+    }
+
+
+@hookimpl
 def chargetwin_generators() -> dict[str, str]:
     return {
         "fast-charging": "chargetwin_twins.synthetic.sessions:fast_charging",
         "fleet": "chargetwin_twins.synthetic.fleet:fleet",
+        "frequency": "chargetwin_twins.synthetic.frequency:frequency",
         "office": "chargetwin_twins.synthetic.building:office",
         "sky": "chargetwin_twins.synthetic.sun:sky",
         "pv": "chargetwin_twins.synthetic.sun:pv",

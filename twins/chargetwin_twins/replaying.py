@@ -16,6 +16,7 @@ from .coverage import check_coverage
 from .devices.device import Clock
 from .live.recorded import recorded_histories
 from .period import choose_period
+from .reporting import reporters
 from .runs.folder import Run, RunFolder
 from .runs.recorder import Recorder
 from .runs.summary import describe_inputs, finish_run
@@ -71,7 +72,7 @@ def replay(
             "step_s": replay.settings.step_s,
         }
         outcome = recorder.close(replay.twin.sessions(), replay.notes, failures)
-        finish_run(staging, replay.world.site, facts, outcome)
+        finish_run(staging, replay.world, facts, outcome)
     return Run(folder.path)
 
 
@@ -92,6 +93,7 @@ class Replay:
         if seed < 0:
             raise InputError(f"the seed is {seed}, expected 0 or more.")
         settings = TwinSettings.of(site)
+        reporters(site)  # A mistake in their tables is better named before the run than after.
         site = _with_timeout_for(site, settings.step_s)
         public, plugins = site.file.for_plugins(), site.control_plugins(control)
         start, end = span

@@ -33,7 +33,7 @@ def print_run(run: Run) -> None:
     table.add_column()
     table.add_column(justify="right")
     table.add_column()
-    for headline in headlines(run.kpis):
+    for headline in headlines(summary):
         table.add_row(headline.label, headline.value, headline.unit, style="red" if headline.bad else None)
     console.print(table)
     notes = summary["notes"]

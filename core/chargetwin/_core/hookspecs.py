@@ -45,6 +45,15 @@ def chargetwin_services() -> Mapping[str, Any]:
 
 
 @hookspec
+def chargetwin_reports() -> Mapping[str, Any]:
+    """Figures and report sections for the runs of a site that has a `[reports.NAME]` table, by that name.
+
+    Each is a subclass of `chargetwin_twins.reporting.Reporter`.
+    """
+    raise NotImplementedError
+
+
+@hookspec
 def chargetwin_sites() -> Mapping[str, Path]:
     """Bundled site files, by name. Each has a folder of its own, which `new-site` copies."""
     raise NotImplementedError

@@ -182,5 +182,5 @@ def _record(
         recording = Recording(staging, site, world.grid, (start, end), bool(facts.get("shadow")))
         outcome = recording.write(read_journal(staging / JOURNAL))
         period = {"mode": "live", "start": start.isoformat(), "end": end.isoformat(), "step_s": STEP_S}
-        finish_run(staging, site, facts | period, outcome)
+        finish_run(staging, world, facts | period, outcome)
     return Run(folder.path)

@@ -1,6 +1,7 @@
 """Puts the charts and tables into one HTML file that needs no network."""
 
 import base64
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from chargetwin import Site
 
+from ..reporting import Section
 from ..runs.folder import SERIES, Run
 from ..runs.headlines import headlines, period, synthetic_label
 from ..runs.series_file import shape
@@ -22,7 +24,7 @@ BUCKETS_OVER_ALL_COLUMNS = 160_000
 """At two 32-bit values a bucket, in base 64, this is 1.7 MB. Plotly itself takes 4.8 MB."""
 
 
-def write_report(run: Run, site: Site, means: pd.DataFrame) -> None:
+def write_report(run: Run, site: Site, means: pd.DataFrame, added: Sequence[Section] = ()) -> None:
     """`means` holds `pcc.p_kw` and `plan.p_kw` over each dispatch interval."""
     rows, columns = shape(run.folder / SERIES)
     sections: dict[str, list[charts.Chart]] = {}
@@ -34,6 +36,7 @@ def write_report(run: Run, site: Site, means: pd.DataFrame) -> None:
         means = means.assign(error_kw=means["pcc.p_kw"] - means["plan.p_kw"])
         sections = {
             "Dispatch": charts.dispatch_charts(site, means),
+            **{section.title: list(section.charts) for section in added},
             "Battery": charts.battery_charts(site, steps),
             "Charging": charts.charging_charts(site, run, steps),
             "Load and PV": charts.uncontrolled_charts(site),
@@ -66,7 +69,8 @@ def write_report(run: Run, site: Site, means: pd.DataFrame) -> None:
         summary=run.summary,
         period=period(run.summary),
         synthetic=synthetic_label(run.summary),
-        headlines=headlines(run.kpis),
+        headlines=headlines(run.summary),
+        added={section.title: section for section in added},
         sections=sections,
         tables=tables,
         bucket_s=bucket_steps * run.summary["step_s"] if bucket_steps > 1 else None,

@@ -10,7 +10,7 @@ class Headline(NamedTuple):
     label: str
     value: str
     unit: str
-    bad: bool
+    bad: bool = False
 
 
 WORDING = {
@@ -28,12 +28,13 @@ WORDING = {
 SHOULD_BE_ZERO = ("limit_violations", "plugin_failures")
 
 
-def headlines(kpis: Mapping[str, float]) -> list[Headline]:
+def headlines(summary: Mapping[str, Any]) -> list[Headline]:
+    kpis = summary["kpis"]
     return [
         Headline(label, format(kpis[name], spec), unit, name in SHOULD_BE_ZERO and kpis[name] > 0)
         for name, (label, spec, unit) in WORDING.items()
         if name in kpis
-    ]
+    ] + [Headline(**added) for added in summary.get("headlines", ())]
 
 
 def period(summary: Mapping[str, Any]) -> str:

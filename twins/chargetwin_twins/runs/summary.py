@@ -6,13 +6,14 @@ import platform
 import re
 from collections.abc import Mapping
 from importlib.metadata import version
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from chargetwin import Site
 from chargetwin.runtime import LoadedSite, World, local_file, plugin_packages
 
 from ..report.page import write_report
+from ..reporting import Evidence, reporter, reporters
 from ..settings import TwinSettings
 from .folder import REPORT, RUN_FORMAT, SERIES, SUMMARY, Run
 from .kpis import figures, figures_by_day, interval_means
@@ -28,8 +29,10 @@ def describe_inputs(
     site: LoadedSite, control: str, world: World, shadow: str | None = None
 ) -> dict[str, Any]:
     """The site with every default filled in, and the origin of all else. Secrets stay as `${NAME}`."""
-    resolved = site.file.model_dump(mode="json", exclude_none=True)
+    resolved = site.file.model_dump(mode="json", by_alias=True, exclude_none=True)
     resolved["twin"] = TwinSettings.of(site).model_dump(mode="json", by_alias=True, exclude_none=True)
+    for name, added in reporters(site).items():
+        resolved["reports"][name] = added.config.model_dump(mode="json", by_alias=True, exclude_none=True)
     files = [site.folder / site.file.grid.file] if site.file.grid.file else []
     for used in filter(None, (control, shadow)):
         for name, plugin in site.control_plugins(used).items():
@@ -65,21 +68,35 @@ def _without_secrets(value: Any, secret: bool = False) -> Any:
     return "hidden" if secret else SECRET_IN_URL.sub("hidden", value)
 
 
-def finish_run(folder: Path, site: Site, facts: Mapping[str, Any], outcome: Mapping[str, Any]) -> None:
+def finish_run(folder: Path, world: World, facts: Mapping[str, Any], outcome: Mapping[str, Any]) -> None:
     """Add the summary and the report to a folder whose other files are complete."""
-    run = Run(folder)
+    run, site = Run(folder), world.site
     means = interval_means(folder / SERIES, site, facts["step_s"])
     kpis = figures(site, means, run.sessions) | {
         "limit_violations": sum(violation["count"] for violation in outcome["violations"]),
         "plugin_failures": len(outcome["failed_plugins"]),
     }
+    by_day = figures_by_day(site, means, run.sessions)
+    evidence = Evidence(run, site, world.histories, facts)
+    tables = facts["site"]["reports"] if len(means) else {}
+    added = [reporter(name, table, site).report(evidence) for name, table in tables.items()]
+    for findings in added:
+        kpis |= _finite(findings.kpis)
+        for day, of_day in findings.by_day.items():
+            by_day.setdefault(str(day), {}).update(_finite(of_day))
     summary = {
         "format": RUN_FORMAT,
         "kpis": kpis,
-        "by_day": figures_by_day(site, means, run.sessions),
+        "by_day": by_day,
+        "headlines": [headline._asdict() for findings in added for headline in findings.headlines],
         **outcome,
+        "notes": [*outcome["notes"], *(note for findings in added for note in findings.notes)],
         **facts,
         "files": sorted({SUMMARY, REPORT, *(file.name for file in folder.iterdir())}),
     }
     (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False) + "\n", "utf-8")
-    write_report(run, site, means)
+    write_report(run, site, means, [section for findings in added for section in findings.sections])
+
+
+def _finite(figures: Mapping[str, float]) -> dict[str, float]:
+    return {name: n if isinstance(n, int) else float(n) for name, n in figures.items() if isfinite(n)}

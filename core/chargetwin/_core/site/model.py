@@ -8,6 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 from ..errors import suggest
 from ..messages import GUARD, OPERATOR, PCC
 from .assets import Asset, Battery, Load, Name, Pv, Station
+from .contracts import FcrMarket, Tariff
 from .grid import GridSpec
 from .histories import KIND_BY_NAME, HistoryKind, HistorySpec, Zone
 from .table import Table, mistake
@@ -42,6 +43,8 @@ class Site(Table):
     guard: GuardSpec = GuardSpec()
     assets: dict[Name, Asset] = Field(min_length=1)
     pmus: dict[Name, Pmu] = {}
+    tariff: Tariff = Tariff()
+    fcr: FcrMarket = FcrMarket()
 
     @cached_property
     def batteries(self) -> dict[str, Battery]:
@@ -90,6 +93,7 @@ class SiteFile(Site):
     store: dict[str, Any] = {}
     grafana: dict[str, Any] = {}
     services: dict[Name, dict[str, Any]] = {}
+    reports: dict[Name, dict[str, Any]] = {}
     twin: dict[str, Any] = {}
 
     def for_plugins(self) -> Site:
@@ -136,6 +140,14 @@ class SiteFile(Site):
                     f"histories.{name}",
                     f"is used by no asset and has no kind. {suggest(name, [*KIND_BY_NAME])}",
                 )
+        return self
+
+    @model_validator(mode="after")
+    def _check_prices(self) -> Self:
+        prices = [name for name in self.histories if self.history_kind(name) == "price"]
+        for key, name in (("tariff.spot", self.tariff.spot), ("fcr.price", self.fcr.price)):
+            if isinstance(name, str) and name not in prices:
+                raise mistake(key, f"is {name!r}, which is not a history of prices. {suggest(name, prices)}")
         return self
 
     @model_validator(mode="after")

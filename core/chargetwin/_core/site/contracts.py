@@ -1,0 +1,77 @@
+"""The `[tariff]` and `[fcr]` tables: what a site pays and is paid. Planners and the bill read the same."""
+
+from datetime import time
+from typing import Annotated, Literal, Self, get_args
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, model_validator
+
+from .table import Table, mistake
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
+
+
+class Window(Table):
+    """Some hours of the local clock, on some days. If it passes midnight, it is both ends of those days."""
+
+    start: time = Field(time(), alias="from")
+    end: time = Field(time(), alias="to")
+    days: tuple[Weekday, ...] = WEEKDAYS
+    months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+
+    def holds(self, month: int, weekday: int, clock: time) -> bool:
+        """Monday is weekday 0."""
+        after, before = clock >= self.start, clock < self.end
+        inside = after and before if self.start < self.end else after or before
+        return inside and WEEKDAYS[weekday] in self.days and month in self.months
+
+
+class TimeOfUse(Window):
+    price: float
+
+
+class Tariff(Table):
+    """Energy prices are per kWh, and are netted over each quarter-hour."""
+
+    currency: str = "EUR"
+    energy_price: float = 0.0
+    time_of_use: tuple[TimeOfUse, ...] = ()
+    """The first window that holds replaces `energy_price`."""
+    feed_in_price: float = 0.0
+    spot: str | None = None
+    """A history of prices per MWh, which is added to the price of both import and feed-in."""
+    power_price: NonNegativeFloat = 0.0
+    """Per kW of the highest 15-minute mean import, for each `power_period`."""
+    power_period: Literal["month", "year"] = "month"
+    minimum_billed_kw: NonNegativeFloat = 0.0
+    reactive_price: NonNegativeFloat = 0.0
+    """Per kvarh beyond what `free_power_factor` allows in a quarter-hour."""
+    free_power_factor: Annotated[float, Field(gt=0, le=1)] = 0.9
+    charging_price: NonNegativeFloat = 0.0
+    """What drivers pay."""
+    wear_price: NonNegativeFloat = 0.0
+    """The cost of each kWh that goes into or out of a battery."""
+
+
+class FcrMarket(Table):
+    """The frequency containment reserve that the site sells. The defaults are Continental Europe's."""
+
+    price: NonNegativeFloat | str = 0.0
+    """Per MW and hour: a number, or the name of a history."""
+    full_activation_hz: PositiveFloat = 0.2
+    """0.1 for Nordic FCR-N."""
+    deadband_hz: NonNegativeFloat = 0.0
+    endurance_min: NonNegativeFloat = 15.0
+    """How long batteries must be able to give the full bid, in either direction."""
+    metered: tuple[str, ...] = Field(("bess",), min_length=1)
+    """The assets whose summed power shows the response, or `pcc`."""
+    baseline: str = "fcr.baseline_kw"
+    """The column of the series that declares their power without FCR. A run that lacks it declares 0 kW."""
+    tolerance: PositiveFloat = 0.05
+    """A minute whose mean is further than this share of the bid from the droop line is undelivered."""
+
+    @model_validator(mode="after")
+    def _check_deadband(self) -> Self:
+        if self.deadband_hz >= self.full_activation_hz:
+            raise mistake("deadband_hz", f"is {self.deadband_hz}, expected less than full_activation_hz.")
+        return self

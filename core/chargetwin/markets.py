@@ -1,0 +1,51 @@
+"""The maths of the `[fcr]` and `[tariff]` tables, shared by those who plan and those who send the bill."""
+
+from datetime import datetime, timedelta
+from typing import Any, TypeVar
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ._core.history.view import History
+from ._core.site.contracts import Tariff
+
+__all__ = ["BILLING_INTERVAL_S", "droop", "energy_prices", "prices"]
+
+BILLING_INTERVAL_S = 900
+
+Deviation = TypeVar("Deviation", float, NDArray[Any])
+
+
+def droop(deviation_hz: Deviation, full_activation_hz: float, deadband_hz: float = 0.0) -> Deviation:
+    """The share of an FCR bid to draw, from -1 to 1. A high frequency asks for consumption.
+
+    Proportional up to full activation, which is 200 mHz in Continental Europe and 100 mHz for Nordic
+    FCR-N (Regulation (EU) 2017/1485, annex V; Klemets et al. 2024, equation 21, with a load's sign).
+    Outside the deadband the response is back on the line.
+    """
+    share = deviation_hz / full_activation_hz * (abs(deviation_hz) >= deadband_hz)
+    return share.clip(-1, 1) if isinstance(share, np.ndarray) else min(max(share, -1.0), 1.0)
+
+
+def prices(
+    price: float | str, history: History, start: datetime, step_s: float, count: int
+) -> NDArray[np.float64]:
+    """A constant, or the means of the history that it names, with NaN for what is not known."""
+    if not isinstance(price, str):
+        return np.full(count, price, float)
+    return history.mean(price, start, start + timedelta(seconds=step_s * count), step_s).to_numpy(float)
+
+
+def energy_prices(
+    tariff: Tariff, zone: ZoneInfo, history: History, start: datetime, step_s: float, count: int
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Per kWh in each step: the price of import, and of feed-in. NaN where the spot price is not known."""
+    local = pd.date_range(start, periods=count, freq=timedelta(seconds=step_s)).tz_convert(zone)
+    buying = [
+        next((window.price for window in tariff.time_of_use if window.holds(*when)), tariff.energy_price)
+        for when in zip(local.month, local.dayofweek, local.time, strict=True)
+    ]
+    spot = prices(tariff.spot or 0.0, history, start, step_s, count) / 1000
+    return np.array(buying) + spot, tariff.feed_in_price + spot

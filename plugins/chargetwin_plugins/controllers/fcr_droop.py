@@ -1,0 +1,27 @@
+"""Frequency containment: the droop, on top of whatever else the battery is doing."""
+
+from collections.abc import Iterable
+
+from chargetwin import AssetId, Context, Controller, Frequency, MissingInput, Offset, PluginConfig
+
+from ..reserve import FcrBaseline, activation, bid_kw
+
+
+class FcrDroop(Controller):
+    """Delivers the FCR that is sold. The site's `[fcr]` table makes it Continental FCR or Nordic FCR-N.
+
+    Without a fresh frequency it waits, and the reserve counts as undelivered.
+    """
+
+    class Config(PluginConfig):
+        asset: AssetId = "bess"
+
+    config: Config
+
+    def step(self, context: Context) -> Iterable[Offset]:
+        if not (sold_kw := bid_kw(context)):
+            return
+        baseline = context.schedule(FcrBaseline)
+        if baseline is not None and baseline.recovering:
+            raise MissingInput("the state of charge is being restored")
+        yield Offset(self.config.asset, sold_kw * activation(context, context.latest(Frequency, "grid")))
