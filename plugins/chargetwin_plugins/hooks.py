@@ -15,6 +15,13 @@ def chargetwin_plugins() -> dict[str, str]:
         "intraday": "chargetwin_plugins.planners.intraday:Intraday",
         "dispatch-tracker": "chargetwin_plugins.controllers.tracking.tracker:DispatchTracker",
         "average-plan": "chargetwin_plugins.planners.average_plan:AveragePlan",
+        "load-sarimax": "chargetwin_plugins.forecasters.load_sarimax:LoadSarimax",
+        "frequency-arima": "chargetwin_plugins.forecasters.frequency_arima:FrequencyArima",
+        "backup-reserve": "chargetwin_plugins.planners.backup:BackupReserve",
+        "service-rule": "chargetwin_plugins.planners.services.planner:ServiceRule",
+        "service-optimiser": "chargetwin_plugins.planners.services.planner:ServiceOptimiser",
+        "battery-services": "chargetwin_plugins.controllers.services.controller:BatteryServices",
+        "power-factor": "chargetwin_plugins.controllers.power_factor:PowerFactor",
         "fcr-droop": "chargetwin_plugins.controllers.fcr_droop:FcrDroop",
         "battery-follower": "chargetwin_plugins.controllers.battery_follower:BatteryFollower",
     }

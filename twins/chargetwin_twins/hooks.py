@@ -5,18 +5,30 @@ from pathlib import Path
 
 from chargetwin import hookimpl
 
-from . import commands
+from . import commands, study_commands
 from .planning import commands as planning
 
 
 @hookimpl
 def chargetwin_commands() -> dict[str, Callable[..., None]]:
-    return {"replay": commands.replay, "plan": planning.plan, "forecast": planning.forecast}
+    return {
+        "replay": commands.replay,
+        "compare": study_commands.compare,
+        "sweep": study_commands.sweep,
+        "fit": study_commands.fit,
+        "plan": planning.plan,
+        "forecast": planning.forecast,
+    }
 
 
 @hookimpl
 def chargetwin_sites() -> dict[str, Path]:
     return {file.parent.name: file for file in sorted(Path(__file__).parent.glob("sites/*/site.toml"))}
+
+
+@hookimpl
+def chargetwin_plugins() -> dict[str, str]:
+    return {"perfect-forecast": "chargetwin_twins.foresight:PerfectForecast"}
 
 
 @hookimpl

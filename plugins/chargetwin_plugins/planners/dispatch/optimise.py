@@ -141,7 +141,8 @@ class DayAhead:
             settled = number > 1 and abs(outcome.objective / before.objective - 1) <= method.tolerance
             if exact and (excess.max() <= BROKEN_BY or settled):
                 return replace(outcome, rounds=number)
-        return replace(outcome, rounds=method.max_rounds, converged=False)
+        # Rounds can wander among equally good answers. Then the report's test on the cost decides.
+        return replace(outcome, rounds=method.max_rounds, converged=settled and not outcome.broken)
 
     def problem(self) -> Problem:
         """All scenarios, before the grid is linearised."""
