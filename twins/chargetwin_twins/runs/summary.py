@@ -88,7 +88,7 @@ def finish_run(folder: Path, world: World, facts: Mapping[str, Any], outcome: Ma
         "format": RUN_FORMAT,
         "kpis": kpis,
         "by_day": by_day,
-        "headlines": [headline._asdict() for findings in added for headline in findings.headlines],
+        "headlines": [h._asdict() | {"bad": bool(h.bad)} for findings in added for h in findings.headlines],
         **outcome,
         "notes": [*outcome["notes"], *(note for findings in added for note in findings.notes)],
         **facts,
