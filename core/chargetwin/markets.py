@@ -26,7 +26,9 @@ def droop(deviation_hz: Deviation, full_activation_hz: float, deadband_hz: float
     Outside the deadband the response is back on the line.
     """
     share = deviation_hz / full_activation_hz * (abs(deviation_hz) >= deadband_hz)
-    return share.clip(-1, 1) if isinstance(share, np.ndarray) else min(max(share, -1.0), 1.0)
+    if isinstance(share, np.ndarray):
+        return share.clip(-1, 1)
+    return min(max(share, -1.0), 1.0)
 
 
 def prices(
@@ -35,7 +37,7 @@ def prices(
     """A constant, or the means of the history that it names, with NaN for what is not known."""
     if not isinstance(price, str):
         return np.full(count, price, float)
-    return history.mean(price, start, start + timedelta(seconds=step_s * count), step_s).to_numpy(float)
+    return np.asarray(history.mean(price, start, start + timedelta(seconds=step_s * count), step_s), float)
 
 
 def energy_prices(

@@ -70,8 +70,8 @@ def frequency(request: HistoryRequest) -> DailySource:
             deviation_mhz = lfilter([1 - keep], [1, -keep], deviation_mhz + swings)
         deviation_hz = scale / 1000 * np.asarray(deviation_mhz)[1 - len(edges) :]
         for event in options.events:
-            during = (edges[:-1] >= event.at) & (edges[:-1] < event.at + event.lasts)
-            deviation_hz[during] = event.deviation_hz
+            first, last = edges.searchsorted(pd.to_datetime([event.at, event.at + event.lasts], utc=True))
+            deviation_hz[first:last] = event.deviation_hz
         return intervals(edges, options.nominal_hz + deviation_hz)
 
     return DailySource(make_day, request.zone, KEPT_DAYS)

@@ -1,0 +1,107 @@
+"""Tomorrow's load by seasonal ARIMA, with the errors of recent days as its margin."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from datetime import date, time, timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+from chargetwin import Context, Forecast, Forecaster, Notice, Output, PluginConfig, Pv, day_span
+from chargetwin.ensembles import Ensemble
+
+from .trailing_average import recent_past, trailing_average
+from .whole_days import whole_days
+
+Real = NDArray[np.float64]
+
+STEP_S = 300
+FEWEST_DAYS = 3
+UNSETTLED = timedelta(hours=2)
+"""A session is known only once its car has left, so the latest hours look emptier than they were."""
+
+
+def sarimax(hourly_kw: Real, usual_kw: Real) -> Any:
+    """SARIMAX(1, 0, 0)(1, 0, 0, 24), on the usual load for the hour and the type of day."""
+    return SARIMAX(hourly_kw, usual_kw, order=(1, 0, 0), seasonal_order=(1, 0, 0, 24), concentrate_scale=True)
+
+
+class Fit(BaseModel):
+    day: date
+    parameters: Sequence[float]
+
+
+class LoadSarimax(Forecaster):
+    """Forecasts each load, PV plant and station. Each member adds one past day's departure from the usual."""
+
+    class Config(PluginConfig):
+        period_s: PositiveFloat = 900
+        days: int = Field(28, ge=FEWEST_DAYS + 1, le=60)
+        """How many logged days it learns from."""
+        refit_days: PositiveInt = 28
+        at: time = time(7)
+        """The local time at which it forecasts tomorrow."""
+
+    class State(BaseModel):
+        fits: dict[str, Fit] = {}
+        tried: dict[str, date] = {}
+
+    config: Config
+    state: State
+
+    def step(self, context: Context) -> Iterable[Output]:
+        for name, asset in context.site.assets.items():
+            history = getattr(asset, "history", None)
+            if history is None or history not in context.history:
+                continue
+            for day in context.days_due(Ensemble, name, deadline=self.config.at):
+                if day > self.state.tried.get(name, date.min):
+                    yield from self._forecast(context, name, history, day)
+                    self.state.tried[name] = day
+
+    def _forecast(self, context: Context, name: str, history: str, day: date) -> Iterable[Output]:
+        zone, by_type = context.site.timezone, not isinstance(context.site.assets[name], Pv)
+        start, end = day_span(day, zone)
+        times = pd.date_range(start, end, freq=f"{STEP_S}s", inclusive="left")
+        past = recent_past(context, history, self.config.days + 1, STEP_S)
+        past = past[past.index < pd.Timestamp(context.now - UNSETTLED).floor("h")]
+        if len(whole_days(past, times, zone)) < FEWEST_DAYS:
+            yield Notice(text=f"{history} has under {FEWEST_DAYS} days of history: {day} has no forecast.")
+            return
+        hourly = past.resample("h").mean()
+        hours = pd.date_range(hourly.index[0], end, freq="h")
+        usual = pd.Series(np.nan_to_num(trailing_average(hourly, hours, zone, by_day_type=by_type)), hours)
+        expected = pd.concat([hourly, self._hours_ahead(name, day, hourly, usual)]).fillna(usual)
+        errors = whole_days(past - _between(usual, pd.DatetimeIndex(past.index)), times, zone)
+        members = (_between(expected, times) + errors).clip(min=min(past.min(), 0.0))
+        members = (members * context.site.history_share(name)).round(2)
+        common: dict[str, Any] = {"asset": name, "start": start, "step_s": STEP_S}
+        common["values"] = tuple(members.mean(axis=0).tolist())
+        yield Forecast(**common)
+        yield Ensemble(members=members.tolist(), basis=f"SARIMAX on {len(members)} days", **common)
+
+    def _hours_ahead(
+        self, name: str, day: date, hourly: "pd.Series[float]", usual: "pd.Series[float]"
+    ) -> "pd.Series[float]":
+        known, ahead = usual.iloc[: len(hourly)], usual.iloc[len(hourly) :]
+        if not (hourly - known).std() > 1e-6:  # A load that repeats exactly leaves nothing to fit.
+            return ahead
+        model, fit = sarimax(hourly.to_numpy(), known.to_numpy()), self.state.fits.get(name)
+        if fit is None or (day - fit.day).days >= self.config.refit_days:
+            with warnings.catch_warnings(action="ignore"):  # Of stopping on the count of iterations.
+                found = model.fit([1.0, 0.2, 0.0], maxiter=15, disp=False, return_params=True)
+            fit = self.state.fits[name] = Fit(day=day, parameters=found.tolist())
+        filtered = model.filter(np.array(fit.parameters), cov_type="none")
+        return pd.Series(filtered.forecast(len(ahead), exog=ahead.to_numpy()), ahead.index)
+
+
+def _between(hourly: "pd.Series[float]", times: pd.DatetimeIndex) -> Real:
+    """Hourly means as a line through the middles of their hours, at the middles of the steps."""
+    hours_s, steps_s = (
+        (index - times[0]).total_seconds() for index in (pd.DatetimeIndex(hourly.index), times)
+    )
+    return np.asarray(np.interp(steps_s + STEP_S / 2, hours_s + 1800, hourly))

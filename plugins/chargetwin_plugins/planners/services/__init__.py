@@ -1,0 +1,1 @@
+"""Planning for a battery that shaves peaks and sells FCR: the shaving target, and the bids."""
