@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 
 from ..settings import StationModel
 from .car import Car, charge
+from .device import ramp
 
 STEEPEST_TAPER = 6.0
 STEP_S = 15.0
@@ -62,6 +63,23 @@ class TaperFit:
         while now_s < end_s and (cars := [car for car in cars if car.departure_s > now_s]):
             until_s = min(end_s, *(car.departure_s for car in cars))
             steps = min(ceil((until_s - now_s) / STEP_S), MAX_STEPS)
-            for _ in range(steps):
-                charge(cars, self._limit_kw, self._limit_kw, self._model, (until_s - now_s) / steps)
+            if sum(car.peak_kw for car in cars) <= self._limit_kw:
+                for car in cars:
+                    _charge_freely(car, self._model, (until_s - now_s) / steps, steps)
+            else:
+                for _ in range(steps):
+                    charge(cars, self._limit_kw, self._limit_kw, self._model, (until_s - now_s) / steps)
             now_s = until_s
+
+
+def _charge_freely(car: Car, model: StationModel, seconds: float, steps: int) -> None:
+    """What `charge` does to a car that nothing holds back. A busy site spends most of its time here."""
+    hours, up, down = seconds / 3600, model.ramp_up_kw_per_s, model.ramp_down_kw_per_s
+    for _ in range(steps):
+        target_kw = car.accepts_kw(car.p_kw * hours / 2)
+        car.p_kw, mean_kw = ramp(car.p_kw, target_kw, up if target_kw > car.p_kw else down, seconds)
+        left_kw = (car.wanted_kwh - car.delivered_kwh) / hours
+        car.delivered_kwh += (mean_kw if mean_kw < left_kw else max(left_kw, 0.0)) * hours
+        if car.satisfied:
+            car.p_kw = 0.0
+            return
