@@ -8,12 +8,14 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from chargetwin import InputError, PowerFlowError
+from chargetwin import Health, InputError, Message, PowerFlowError
 from chargetwin.grid import build_grid
 from chargetwin.runtime import LoadedSite, Loop, World, load_site, open_histories
 
 from .coverage import check_coverage
 from .devices.device import Clock
+from .faults.twin import build_twin
+from .foresight import reveal
 from .live.recorded import recorded_histories
 from .period import choose_period
 from .reporting import reporters
@@ -98,9 +100,12 @@ class Replay:
         public, plugins = site.file.for_plugins(), site.control_plugins(control)
         start, end = span
         histories = open_histories(site, seed)
+        reveal(plugins, histories)
         notes = check_coverage(public, histories, start, end)
+        if kinds := dict.fromkeys(fault.kind for fault in settings.faults):
+            notes.append(f"The twin has faults: {', '.join(kinds)}.")
         world = World(public, build_grid(public, site.folder, site.label), histories, seed, start)
-        twin = Twin(public, settings, world.grid, histories, Clock(start, settings.step_s, seed))
+        twin = build_twin(public, settings, world.grid, histories, Clock(start, settings.step_s, seed))
         return cls(
             site,
             settings,
@@ -113,7 +118,14 @@ class Replay:
 
     def run(self, recorder: Recorder, progress: Callable[[float], None] | None = None) -> list[str]:
         """Run to the end. Returns why it stopped short, if it did."""
-        loop = Loop(self.world, self.plugins, recorder.observe)
+        silences = [fault for fault in self.settings.faults if fault.kind == "no-forecast"]
+        forecasters = {name for name, plugin in self.plugins.items() if plugin.kind == "forecaster"}
+
+        def lost(message: Message) -> bool:
+            silent = any(fault.on(self.twin.clock.seconds(message.time)) for fault in silences)
+            return silent and message.source in forecasters and not isinstance(message, Health)
+
+        loop = Loop(self.world, self.plugins, recorder.observe, lost if silences else None)
         # One thread: the matrices are tiny, and sums must not depend on the number of cores.
         with threadpool_limits(1):
             self._lead_in(loop)

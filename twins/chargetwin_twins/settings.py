@@ -8,6 +8,8 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_
 from chargetwin import PCC, Duration, Fraction, InputError, Table, check_table, suggest
 from chargetwin.runtime import LoadedSite
 
+from .faults.settings import Fault, OnDevice
+
 DISPATCH_INTERVAL_S = 300
 """Tracking is scored on 5-minute means, as in the EPFL report."""
 
@@ -90,6 +92,7 @@ class TwinSettings(Table):
     """How long forecasters and planners run before the period, so its first day has a day-ahead plan."""
     stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """A car short of its energy stays on for up to this share of its recorded stay."""
+    faults: tuple[Fault, ...] = ()
     cuts: tuple[Cut, ...] = ()
     devices: dict[str, Any] = {}
     """The model of each asset and PMU, of the meter `pcc`, and of the frequency meter `grid`."""
@@ -113,6 +116,10 @@ class TwinSettings(Table):
                 raise InputError(
                     f"{site.label}: twin.devices.{name} is not an asset. {suggest(name, models)}"
                 )
+        for number, fault in enumerate(settings.faults):
+            if isinstance(fault, OnDevice) and fault.device not in (valid := fault.valid(site.file)):
+                what = f"twin.faults.{number}.device is {fault.device!r}, which cannot be {fault.kind}"
+                raise InputError(f"{site.label}: {what}. {suggest(fault.device, valid)}")
         devices = {
             name: check_table(
                 model, settings.devices.get(name, {}), file=site.label, key=f"twin.devices.{name}"

@@ -1,6 +1,6 @@
 """What a replay shows in the terminal."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -42,3 +42,12 @@ def print_run(run: Run) -> None:
     if len(notes) > NOTES_SHOWN:
         console.print(f"The report has {len(notes) - NOTES_SHOWN} more notes.", style="yellow")
     console.print(f"Report: {run.report}", soft_wrap=True)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = Table(box=None, pad_edge=False)
+    for name in header:
+        table.add_column(name, overflow="fold")
+    for row in rows:
+        table.add_row(*row, style="red" if "FAIL" in row else None)
+    Console(markup=False, highlight=False, width=None if Console().is_terminal else 200).print(table)

@@ -42,7 +42,7 @@ class Twin:
         self._frequency = Profile(self._sources.get("frequency"), clock, site.grid.nominal_hz)
         self._samplers = [self._sampler(device.name, device.reading) for device in self.devices]
         self._samplers.append(self._sampler(PCC, self._read_pcc))
-        if "frequency" in self._sources:
+        if "frequency" in self._sources or any(fault.kind == "frequency" for fault in settings.faults):
             self._samplers.append(self._sampler("grid", self._read_frequency))
         self._pmus = TwinPmus(site, grid)
         self._samplers += [self._sampler(name, partial(self._read_pmu, name)) for name in site.pmus]
@@ -81,7 +81,7 @@ class Twin:
             self._commanded[setpoint.asset].command(setpoint, index * self.clock.step_s)
         powers = [device.advance(index) for device in self.devices]
         self._pcc_kva = self._stepper.step(powers)
-        self._frequency_hz = self._frequency.at(index)
+        self._frequency_hz = self._frequency_at(index)
         self._powers.append(powers)
         self._frequencies.append(self._frequency_hz)
         self.index = index + 1
@@ -115,6 +115,9 @@ class Twin:
             columns |= device.drain(len(powers))
         self._powers, self._frequencies = [], []
         return columns, flows
+
+    def _frequency_at(self, index: int) -> float:
+        return self._frequency.at(index)
 
     def _device(self, name: str) -> Device:
         asset, model = self._site.assets[name], self._settings.devices[name]

@@ -19,16 +19,20 @@ class Loop:
     """Post measurements, then call `advance` with a later time, and apply the setpoints it returns.
 
     `plugins` is in the site file's order, which is their precedence at the guard. `observe` is
-    given each plugin's message as it takes effect.
+    given each plugin's message as it takes effect. A message for which `lost` is true never does.
     """
 
     def __init__(
-        self, world: World, plugins: Mapping[str, ControlPlugin], observe: Callable[[Message], None]
+        self,
+        world: World,
+        plugins: Mapping[str, ControlPlugin],
+        observe: Callable[[Message], None],
+        lost: Callable[[Message], bool] | None = None,
     ) -> None:
         self._board = Board()
         self._guard = Guard(world.site, list(plugins))
         self._control_from = world.control_from
-        self._observe = observe
+        self._observe, self._lost = observe, lost
         self.runners = sorted(
             (Runner(name, plugin, world, self._board) for name, plugin in plugins.items()),
             key=lambda runner: STEP_ORDER.index(runner.plugin.kind),
@@ -61,5 +65,6 @@ class Loop:
         return self._guard.step(self._board, now) if controlling else []
 
     def _publish(self, message: Message, now: datetime) -> None:
-        self.post(message, now)
-        self._observe(message)
+        if self._lost is None or not self._lost(message):
+            self.post(message, now)
+            self._observe(message)

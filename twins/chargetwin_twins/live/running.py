@@ -33,7 +33,8 @@ from chargetwin.runtime import (
     site_from_tables,
 )
 
-from ..runs.folder import JOURNAL, Run, RunFolder, open_run
+from ..foresight import refuse_live
+from ..runs.folder import JOURNAL, SUMMARY, Run, RunFolder, open_run
 from ..runs.summary import describe_inputs, finish_run
 from .recording import Recording
 from .rehearsal import emulated_devices, simulated_devices
@@ -68,6 +69,8 @@ def run(
     length = None if duration is None else positive_duration(duration, "--duration")
     file = load_site(site, histories, settings)
     control, shadow = file.control_name(control), shadow and file.control_name(shadow)
+    for used in filter(None, (control, shadow)):
+        refuse_live(file.control_plugins(used), file.label)
     devices = "simulated" if simulate else "emulated" if emulate else "real"
     wanted = out is not None or (not only and (devices != "real" or length is not None))
     name = f"{file.file.name}-{control}-{datetime.now(file.file.timezone):%Y-%m-%d-%H%M%S}"
@@ -135,14 +138,18 @@ def verify(
     summary = recorded.summary
     if shadow and not summary.get("shadow"):
         raise InputError(f"{folder} was run without a shadow.")
-    if not (recorded.folder / JOURNAL).is_file():
-        raise InputError(f"{folder} has no {JOURNAL}. Only a live run can be verified.")
-    if site is None:
-        label = str(recorded.folder / "summary.json")
-        file = site_from_tables(summary["site"], label, Path(summary["site_folder"]), settings=settings)
-    else:
-        file = load_site(site, settings=settings)
+    file = recorded_site(recorded, site, settings)
     return verify_journal(file, read_journal(recorded.folder / JOURNAL), summary["shadow"] if shadow else "")
+
+
+def recorded_site(run: Run, site: str | Path | None, settings: Mapping[str, Any] | None = None) -> LoadedSite:
+    """The site that a live run had, unless another is given."""
+    if not (run.folder / JOURNAL).is_file():
+        raise InputError(f"{run.folder} has no {JOURNAL}, so it is not the folder of a live run.")
+    if site is not None:
+        return load_site(site, settings=settings)
+    label, folder = str(run.folder / SUMMARY), Path(run.summary["site_folder"])
+    return site_from_tables(run.summary["site"], label, folder, settings=settings)
 
 
 def _world(site: LoadedSite, seed: int) -> World:

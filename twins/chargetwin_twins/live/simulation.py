@@ -16,8 +16,8 @@ from chargetwin import (
 from chargetwin.runtime import LoadedSite, World
 
 from ..devices.device import Clock
+from ..faults.twin import build_twin
 from ..settings import TwinSettings
-from ..twin import Twin
 
 M = TypeVar("M", bound=Measurement)
 
@@ -35,7 +35,7 @@ class RealTimeTwin:
         self._clock = Clock(
             self.now().replace(microsecond=0), min(settings.step_s, LONGEST_STEP_S), world.seed
         )
-        self._twin = Twin(world.site, settings, world.grid, world.histories, self._clock)
+        self._twin = build_twin(world.site, settings, world.grid, world.histories, self._clock)
         self._readings: dict[tuple[type, str], Measurement] = {}
         self._steady_frequency = "frequency" not in world.histories
         self._first = self._measure()

@@ -112,7 +112,11 @@ class RunFolder:
     def _move_in(self, staging: Path) -> None:
         if (self.path / SUMMARY).exists():
             for name in open_run(self.path).summary["files"]:
-                (self.path / Path(name).name).unlink(missing_ok=True)
+                old = self.path / Path(name).name
+                if old.is_dir() and old.name in ("base", "candidate", "faults"):  # A comparison's own runs.
+                    shutil.rmtree(old)
+                else:
+                    old.unlink(missing_ok=True)
         # The summary marks a folder as a whole run, so it comes last.
         for file in sorted(staging.iterdir(), key=lambda file: file.name == SUMMARY):
             file.replace(self.path / file.name)

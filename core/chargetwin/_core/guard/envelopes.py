@@ -132,7 +132,8 @@ class StationEnvelope(Envelope):
         self._begin(wishes.get(self.name), self._limit_kw, self._safe_kw)
         self.clamp(0.0, self._limit_kw, "rating")
         self.plugs = {}
-        self._draft_plugs(wishes)
+        if not self._plug_by_asset.keys().isdisjoint(wishes):
+            self._draft_plugs(wishes)
         if self.q_kvar:
             self._clamp_reactive(self._station.rated_kva or 0.0)
         if stale:  # A failed read never raises a limit.

@@ -94,6 +94,7 @@ class SiteFile(Site):
     grafana: dict[str, Any] = {}
     services: dict[Name, dict[str, Any]] = {}
     reports: dict[Name, dict[str, Any]] = {}
+    compare: dict[str, Any] = {}
     twin: dict[str, Any] = {}
 
     def for_plugins(self) -> Site:

@@ -1,0 +1,1 @@
+"""Fault scenarios: what goes wrong in the twin, and when."""

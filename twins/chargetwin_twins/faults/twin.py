@@ -1,0 +1,132 @@
+"""A twin in which things go wrong. A site without faults pays nothing for this."""
+
+import heapq
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from itertools import count
+from math import hypot
+from typing import Any
+
+from chargetwin import Measurement, Setpoint, Site
+from chargetwin.grid import Grid
+from chargetwin.runtime import Histories
+
+from ..devices.device import Clock
+from ..settings import TwinSettings
+from ..twin import Twin
+from .settings import Biased, Deaf, Derated, FrequencyEvent, Late, Lost, OnDevice, Stuck
+
+FOR_EVER = timedelta(days=3650)
+
+
+def build_twin(site: Site, settings: TwinSettings, grid: Grid, histories: Histories, clock: Clock) -> Twin:
+    return (FaultyTwin if settings.faults else Twin)(site, settings, grid, histories, clock)
+
+
+class FaultyTwin(Twin):
+    def __init__(
+        self, site: Site, settings: TwinSettings, grid: Grid, histories: Histories, clock: Clock
+    ) -> None:
+        super().__init__(site, settings, grid, histories, clock)
+        self._on_device: dict[str, list[OnDevice]] = {}
+        for fault in settings.faults:
+            if isinstance(fault, OnDevice):
+                self._on_device.setdefault(fault.device, []).append(fault)
+        self._events = [fault for fault in settings.faults if isinstance(fault, FrequencyEvent)]
+        self._readings_due: list[tuple[float, int, Measurement]] = []
+        self._setpoints_due: list[tuple[float, int, Setpoint]] = []
+        self._order = count()
+        self._last_readings: dict[str, Measurement] = {}
+        self._received: dict[str, Setpoint] = {}
+        self._impaired: dict[str, list[OnDevice]] = {}
+
+    def measure(self, time: datetime) -> list[Measurement]:
+        now_s = self.index * self.clock.step_s
+        for reading in super().measure(time):
+            if (delay_s := self._delay_s(reading.source, "readings", now_s)) is not None:
+                heapq.heappush(
+                    self._readings_due, (now_s + delay_s, next(self._order), self._misread(reading, now_s))
+                )
+        return _due(self._readings_due, now_s)
+
+    def command(self, setpoint: Setpoint, at_s: float) -> None:
+        if (delay_s := self._delay_s(setpoint.asset, "setpoints", at_s)) is not None:
+            heapq.heappush(self._setpoints_due, (at_s + delay_s, next(self._order), setpoint))
+
+    def advance(self, setpoints: Iterable[Setpoint]) -> None:
+        now_s = self.index * self.clock.step_s
+        for setpoint in setpoints:
+            self.command(setpoint, now_s)
+        for name in self._on_device:  # A device does not wait for its next setpoint to fail or to recover.
+            impaired: list[OnDevice] = [f for f in self._active(name, now_s) if isinstance(f, Derated | Deaf)]
+            if impaired != self._impaired.get(name, []):
+                self._impaired[name] = impaired
+                self._obey(
+                    self._received.get(name) or Setpoint(asset=name, p_kw=0, expires=self.clock.start), now_s
+                )
+        while self._setpoints_due and self._setpoints_due[0][0] < now_s + self.clock.step_s:
+            at_s, _, setpoint = heapq.heappop(self._setpoints_due)
+            if self.clock.seconds(setpoint.expires) > at_s:
+                self._received[setpoint.asset] = setpoint
+                self._obey(setpoint, at_s)
+        super().advance(())
+
+    def _frequency_at(self, index: int) -> float:
+        now_s = index * self.clock.step_s
+        return super()._frequency_at(index) + sum(
+            event.deviation_hz for event in self._events if event.on(now_s)
+        )
+
+    def _obey(self, setpoint: Setpoint, at_s: float) -> None:
+        name = setpoint.asset
+        for fault in self._impaired.get(name, ()):
+            change: dict[str, Any]
+            if isinstance(fault, Derated):
+                room_kva = self._site.batteries[name].rated_kva * (
+                    fault.share if fault.kind == "derated" else 0
+                )
+                share = min(room_kva / (hypot(setpoint.p_kw, setpoint.q_kvar) or 1), 1)
+                change = {"p_kw": share * setpoint.p_kw, "q_kvar": share * setpoint.q_kvar}
+            else:
+                change = {"p_kw": self._site.stations[name].limit_kw, "q_kvar": 0.0, "plugs": {}}
+                change["expires"] = setpoint.expires + FOR_EVER
+            setpoint = setpoint.model_copy(update=change)
+        super().command(setpoint, at_s)
+
+    def _active(self, device: str, now_s: float) -> list[OnDevice]:
+        return [fault for fault in self._on_device.get(device, ()) if fault.on(now_s)]
+
+    def _delay_s(self, device: str, messages: str, now_s: float) -> float | None:
+        """`None` if the message is lost. That goes by the step, so any two control sets lose the
+        same ones."""
+        delay_s = 0.0
+        for fault in self._active(device, now_s):
+            if isinstance(fault, Lost | Late) and fault.messages in (messages, "both"):
+                if isinstance(fault, Late):
+                    delay_s += fault.by_s
+                elif fault.share == 1 or self._draw(f"{device} {messages}") < fault.share:
+                    return None
+        return delay_s
+
+    def _draw(self, purpose: str) -> float:
+        return float(self.clock.rng(f"lost {purpose}", self.index).random())
+
+    def _misread(self, reading: Any, now_s: float) -> Measurement:
+        faults = self._active(reading.source, now_s)
+        if any(isinstance(fault, Stuck) for fault in faults):
+            reading = self._last_readings.setdefault(reading.source, reading).stamped(
+                reading.source, reading.time
+            )
+        else:
+            self._last_readings[reading.source] = reading
+        for fault in faults:
+            if isinstance(fault, Biased):
+                reading = reading.model_copy(update={"p_kw": fault.scale * reading.p_kw + fault.kw})
+        return reading  # type: ignore[no-any-return]
+
+
+def _due(queue: list[tuple[float, int, Measurement]], now_s: float) -> list[Measurement]:
+    due = []
+    while queue and queue[0][0] <= now_s + 1e-9:
+        due.append(heapq.heappop(queue)[2])
+    return due
