@@ -94,7 +94,9 @@ def _records(node: Any, depth: int) -> list[Record]:
 
 def _named(records: list[Record], parent: Record, key: str) -> list[Record]:
     """Rows take their names from a list beside them, and columns their units from `<key>_units`."""
-    names = next((parent[k] for k in ("columns", "fields", "header") if isinstance(parent.get(k), list)), [])
+    names: list[Any] = next(
+        (parent[k] for k in ("columns", "fields", "header") if isinstance(parent.get(k), list)), []
+    )
     units = parent.get(f"{key}_units")
     renamed = {f"column {n}": name for n, name in enumerate(names, 1) if isinstance(name, str)}
     renamed |= {name: f"{name} ({unit})" for name, unit in units.items()} if isinstance(units, dict) else {}

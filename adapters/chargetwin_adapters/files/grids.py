@@ -111,7 +111,7 @@ def text_grid(name: str, raw: bytes) -> pd.DataFrame:
     ):
         raise InputError(f"{name}, line {swallowed}: a quote is left open.")
     lines = np.delete(np.arange(1, len(table) + len(odd) + 1), np.array(list(odd), dtype=int) - 1)
-    grid = pd.DataFrame({n: pd.arrays.ArrowStringArray(table[n]) for n in range(width)}, lines, copy=False)  # type: ignore[attr-defined]
+    grid = pd.DataFrame({n: pd.arrays.ArrowStringArray(table[n]) for n in range(width)}, lines, copy=False)
     if len(odd_rows) * max(map(len, odd_rows), default=0) > MOST_CELLS:
         raise InputError(f"{name} is not a table: its rows differ too much in width.")
     return pd.concat([grid, grid_of(odd_rows, odd)]).astype(TEXT).sort_index() if odd else grid

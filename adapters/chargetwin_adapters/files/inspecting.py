@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, cast, get_args
 from zoneinfo import ZoneInfo
 
 import pandas as pd
@@ -72,8 +72,13 @@ def inspect(
     spec = check_table(HistorySpec, given, file="inspect")
     assert spec.file is not None
     request = HistoryRequest(
-        "", kind, spec, spec.timezone or ZoneInfo("UTC"), file=spec.file, site_label="--option"
-    )  # type: ignore[arg-type]
+        "",
+        cast(HistoryKind, kind),
+        spec,
+        spec.timezone or ZoneInfo("UTC"),
+        file=spec.file,
+        site_label="--option",
+    )
     reading, frame = read_file(request)
     start, end = ("arrival", "departure") if kind == "sessions" else ("start", "end")
     summary: dict[str, Any] = {

@@ -71,7 +71,8 @@ def without_other_rows(sheet: Sheet, timing: Timing) -> tuple[Sheet, Timing, Sta
 def find_edges(sheet: Sheet, timing: Timing, stamps: Stamps, valued: "pd.Series[bool]") -> Edges:
     """Of the zones and the ways to stamp that may be meant, the first under which no row is
     skipped or repeated."""
-    reading, attempts = sheet.reading, []
+    reading = sheet.reading
+    attempts: list[tuple[int, int, Edges, str, str]] = []
     for zone, how in zones_of(sheet, timing.label):
         for edges, marks in _readings(reading, timing, stamps, zone):
             times = edges.marked[valued]
@@ -186,9 +187,8 @@ def _from_ranges(reading: Reading, timing: Timing, stamps: Stamps, zone: tzinfo)
     # Around a change of the clock, an end may be written by either clock, or by one that never showed it.
     lengths.append(shown.where((shown <= HOUR) | lengths[0].isna()))
     if (shown < -HOUR).any():  # SMARD puts an end that the clock skipped on the day before.
-        lengths.append(
-            (shown % DAY).where(to_utc(replace(stamps, clock=stamps.clock + shown % DAY), zone).isna())
-        )
+        mended = shown + DAY
+        lengths.append(mended.where(to_utc(replace(stamps, clock=stamps.clock + mended), zone).isna()))
     length = pd.concat([length.where(length > pd.Timedelta(0)) for length in lengths], axis=1).min(axis=1)
     if (backwards := length.isna() & start.notna()).any():
         raise reading.error(f"{timing.label}: the interval does not end after it starts.", backwards.idxmax())

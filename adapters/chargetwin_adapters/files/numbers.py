@@ -31,8 +31,8 @@ def read_numbers(sheet: Sheet, header: str) -> "pd.Series[float]":
             numbers = pd.to_numeric(text.astype(object), errors="coerce").astype(float)
     if len(wrong := cells[cells.notna() & ~np.isfinite(numbers)]):
         advice = sheet.reading.advise("options.missing", f'["{wrong.iloc[0]!s:.20}"]')
-        text = f"{header} is {wrong.iloc[0]!r:.60}, expected a number. If it marks a missing value: {advice}."
-        raise sheet.reading.error(text, wrong.index[0])
+        why = f"{header} is {wrong.iloc[0]!r:.60}, expected a number. If it marks a missing value: {advice}."
+        raise sheet.reading.error(why, wrong.index[0])
     marks = [mark for mark in sheet.reading.options.missing if not isinstance(mark, str)]
     return numbers.mask(numbers.isin(marks)) if marks else numbers
 

@@ -87,6 +87,6 @@ def joined(reading: Reading, frames: list[pd.DataFrame]) -> pd.DataFrame:
             (gaps > np.timedelta64(0)) & (gaps <= np.timedelta64(reading.options.hold_gaps))
         )
     ):
-        frame.loc[held, "end"] = frame["start"].iloc[held + 1].array
+        frame["end"] = frame["end"].mask(frame.index.isin(held), frame["start"].shift(-1))
         reading.notes.append(f"{len(held)} gaps were filled with the value before them.")
     return frame

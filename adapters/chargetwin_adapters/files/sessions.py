@@ -104,9 +104,9 @@ def _stays(sheet: Sheet, fields: Fields) -> pd.DataFrame:
     return pd.DataFrame({"arrival": arrival, "departure": departure}).dropna()
 
 
-def _unique(index: pd.Index) -> pd.Index:
+def _unique(index: pd.Index) -> list[float]:
     """A row's index still names its line when a half is added."""
-    return pd.Index(index.to_numpy(float) + index.duplicated() / 2)
+    return list(index.to_numpy(float) + index.duplicated() / 2)
 
 
 def _cells(sheet: Sheet, headers: list[str]) -> "pd.Series[Any]":
@@ -160,7 +160,7 @@ def _other(sheet: Sheet, name: str, header: str) -> "pd.Series[Any]":
             summer=True,
         )
     if name in ("id", "plug", "vehicle"):
-        return cells.astype(object).map(str, na_action="ignore").where(cells.notna(), None)
+        return pd.Series([None if pd.isna(cell) else str(cell) for cell in cells], cells.index, object)
     numbers, unit = read_numbers(sheet, header), unit_of(header)
     if not name.startswith("soc"):
         return numbers * (unit.scale if unit else 1.0)

@@ -127,7 +127,8 @@ def _from_text(reading: Reading, header: str, cells: "pd.Series[Any]", in_steps:
 
     zones = text("zone").fillna("")
     named_h = zones.map(OFFSET_H).astype(float) if (zones != "").any() else pd.Series(np.nan, cells.index)
-    signed_h = (number("hours", None) + number("minutes") / 60) * np.where(text("sign").isin(["-"]), -1, 1)
+    signed_h = number("hours", None) + number("minutes") / 60
+    signed_h = signed_h.mask(text("sign").isin(["-"]), -signed_h)
     of_day = of_day.where((zones == "") | named_h.notna()).where(~(signed_h.abs() > 14))
 
     parts = {group: number(group) for group in "abc"}

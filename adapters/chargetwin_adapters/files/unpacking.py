@@ -7,9 +7,9 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 from chargetwin import InputError
 
@@ -21,7 +21,7 @@ DENSEST_PACKING, PACKED_FREELY_BYTES = 100, 50 * MB
 DEEPEST_NESTING = 2
 MOST_FILES = 5000
 
-STREAMS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -80,7 +80,7 @@ class Unpacker:
             if opener is not None:
                 yield from self._opened(
                     name, self._drawn(opener(io.BytesIO(content)), len(content)), depth + 1
-                )  # type: ignore[operator]
+                )
                 return
             for member in sorted(archive.infolist(), key=lambda member: member.filename):
                 if not member.is_dir() and self._wanted(member.filename):

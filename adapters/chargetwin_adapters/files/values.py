@@ -7,6 +7,7 @@ import pandas as pd
 
 from chargetwin import Pv, suggest
 
+from .grids import TEXT
 from .numbers import read_numbers, unit_in_cells
 from .reading import Reading
 from .sheet import Sheet
@@ -141,12 +142,8 @@ def _frequency(
 
 
 def _sky(sheet: Sheet, header: str) -> "pd.Series[Any]":
-    cells = sheet.cells[header]
-    classes = (
-        cells.astype(object)
-        .map(lambda cell: str(cell).casefold(), na_action="ignore")
-        .where(cells.notna(), None)
-    )
+    cells = sheet.cells[header].astype(TEXT)
+    classes = cells.str.lower().astype(object)
     if len(odd := cells[cells.notna() & ~classes.isin(SKY_CLASSES)]):
         hint = suggest(str(odd.iloc[0]), SKY_CLASSES)
         raise sheet.reading.error(f"{header} is {odd.iloc[0]!r:.60}, not a sky class. {hint}", odd.index[0])

@@ -112,7 +112,7 @@ class Rows:
             for start, end, value in update.intervals
         }
         self.replacing.append(
-            ("histories", (name, min(rows), max(row[2] for row in rows.values())), [*rows.values()])
+            ("histories", (name, min(rows), max(end for _, end, _ in update.intervals)), [*rows.values()])
         )
 
 

@@ -54,7 +54,7 @@ class StoreSettings(Table):
 
     def connect(self) -> Connection:
         patience: dict[str, Any] = {"connect_timeout": 5, "tcp_user_timeout": 30_000, "keepalives_idle": 10}
-        options = (
+        options: dict[str, Any] = (
             patience | conninfo_to_dict(self.url) | ({"password": self.password} if self.password else {})
         )
         return psycopg.connect(autocommit=True, prepare_threshold=None, **options)

@@ -76,8 +76,8 @@ def fit_station(
     at_s, p_kw = seconds(readings), np.array([reading.p_kw for reading in readings])
     told = commands(setpoints, station.safe_kw)
     most_kw: dict[str, float] = {}
-    for car in (car for reading in readings for car in reading.plugs.values()):
-        most_kw[car.session] = max(most_kw.get(car.session, 0.0), car.p_kw)
+    for seen in (seen for reading in readings for seen in reading.plugs.values()):
+        most_kw[seen.session] = max(most_kw.get(seen.session, 0.0), seen.p_kw)
     plugs = {
         name: plug
         for name, plug in station.plugs.items()

@@ -84,7 +84,10 @@ def _sessions(run: Run, users: list[str]) -> pd.DataFrame:
     (start, end), step_h = map(pd.Timestamp, recorded_span(run)), run.summary["step_s"] / 3600
     rows = run.sessions[run.sessions["asset"].isin(users) & (run.sessions["plug"] != "")]
     whole = rows["finished"] & (rows["arrival"] >= start)
-    rows = rows.assign(arrival=rows["arrival"].clip(lower=start), departure=rows["departure"].clip(upper=end))
+    rows = rows.assign(
+        arrival=rows["arrival"].mask(rows["arrival"] < start, start),
+        departure=rows["departure"].mask(rows["departure"] > end, end),
+    )
     drawn = [run.series.loc[r.arrival : r.departure, f"{r.asset}.{r.plug}.p_kw"] for r in rows.itertuples()]
     rows = rows.assign(
         energy_kwh=np.where(

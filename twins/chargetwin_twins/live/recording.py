@@ -31,6 +31,8 @@ from ..runs.recorder import Recorder
 from .sampling import STEP_S, Columns, Sampling
 
 UNREAD_KINDS = ("trace", "status", "requests", "pmu-reading")
+METER_ERROR = 0.01
+"""A class 1 meter. A device that runs at its rating reads above it half the time."""
 
 
 class ShadowPlan(DispatchPlan):
@@ -45,7 +47,7 @@ class Recording:
         self, folder: Path, site: Site, grid: Grid, span: tuple[datetime, datetime], shadow: bool
     ) -> None:
         self._site, self._grid, (self._start, self._end) = site, grid, span
-        self._recorder = Recorder(folder, site, grid, self._start, STEP_S)
+        self._recorder = Recorder(folder, site, grid, self._start, STEP_S, METER_ERROR)
         commanded = [name for name in site.assets if name in site.controllable]
         self._plugs = {name: list(station.plugs) for name, station in site.stations.items()}
         columns = [f"{name}.{unit}" for name in (PCC, *site.assets) for unit in ("p_kw", "q_kvar")]

@@ -51,7 +51,7 @@ def write_report(run: Run, site: Site, means: pd.DataFrame, added: Sequence[Sect
             for trace in chart["traces"]
             if "data" in trace
         ]
-        for name, frame in (("steps", steps), ("means", means)):
+        for name, frame in (("steps", steps), ("means", _spanning(means, steps))):
             tables[name] = _pack(
                 frame[list(dict.fromkeys(column for table, column in used if table == name))], site
             )
@@ -81,6 +81,11 @@ def write_report(run: Run, site: Site, means: pd.DataFrame, added: Sequence[Sect
     )
     with run.report.open("w", encoding="utf-8") as file:
         file.writelines(page)
+
+
+def _spanning(means: pd.DataFrame, steps: pd.DataFrame) -> pd.DataFrame:
+    """A mean is drawn as a step, so the last needs an end, and the first may not start before the run."""
+    return pd.concat([means, means.iloc[-1:]]).set_axis([steps.index[0], *means.index[1:], steps.index[-1]])
 
 
 def _pack(frame: pd.DataFrame, site: Site) -> dict[str, Any]:

@@ -29,7 +29,9 @@ class Violation:
 
 
 class LimitWatch:
-    def __init__(self, site: Site, grid: Grid, step_s: float) -> None:
+    def __init__(self, site: Site, grid: Grid, step_s: float, meter_error: float = 0.0) -> None:
+        """`meter_error` is the share by which a measured power may pass a device's own rating."""
+        self._allowance = 1 + meter_error
         self._site, self._grid, self._step_s = site, grid, step_s
         self._violations: dict[str, Violation] = {}
         self._ongoing: set[str] = set()
@@ -62,9 +64,9 @@ class LimitWatch:
             below(f"low state of charge of {name}", soc, min(battery.soc_min, initial))
             above(f"high state of charge of {name}", soc, max(battery.soc_max, initial))
             apparent_kva = np.hypot(columns[f"{name}.p_kw"], columns[f"{name}.q_kvar"])
-            above(f"rating of {name}, kVA", apparent_kva, battery.rated_kva)
+            above(f"rating of {name}, kVA", apparent_kva, self._allowance * battery.rated_kva)
         for name, station in self._site.stations.items():
-            above(f"limit of {name}, kW", np.abs(columns[f"{name}.p_kw"]), station.limit_kw)
+            above(f"limit of {name}, kW", np.abs(columns[f"{name}.p_kw"]), self._allowance * station.limit_kw)
         self._v_min = np.fmin(self._v_min, np.fmin.reduce(flows.v_pu))
         self._v_max = np.fmax(self._v_max, np.fmax.reduce(flows.v_pu))
         self._loading = np.fmax(self._loading, np.fmax.reduce(loading))

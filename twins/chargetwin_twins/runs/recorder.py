@@ -22,13 +22,15 @@ from .tables import EVENT_COLUMNS, SESSION_COLUMNS, write_table
 class Recorder:
     """Give it each message as it takes effect, and the steps a piece at a time."""
 
-    def __init__(self, folder: Path, site: Site, grid: Grid, start: datetime, step_s: float) -> None:
+    def __init__(
+        self, folder: Path, site: Site, grid: Grid, start: datetime, step_s: float, meter_error: float = 0.0
+    ) -> None:
         self._folder, self._start, self._step_s = folder, start, step_s
         self._steps = 0
         self._series = SeriesWriter(folder / SERIES)
         self._schedules = ScheduleColumns()
         self._events = EventLog()
-        self._limits = LimitWatch(site, grid, step_s)
+        self._limits = LimitWatch(site, grid, step_s, meter_error)
 
     def observe(self, message: Message) -> None:
         lineage = type(message).__mro__  # Several times faster than isinstance on a pydantic class.

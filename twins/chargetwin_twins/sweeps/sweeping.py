@@ -98,9 +98,9 @@ def sweep(
     numeric = table.select_dtypes("number").columns
     write_table(
         folder / TABLE,
-        table.to_dict("records"),
+        [{str(key): value for key, value in row.items()} for row in table.to_dict("records")],
         {str(c): "number" if c in numeric else "text" for c in table},
-    )  # type: ignore[arg-type]
+    )
     synthetic = next(result["synthetic"] for result in finished if "kpis" in result)
     swept = Sweep(folder, table, list(points[0].values), len(points) - len(todo), synthetic)
     write_page(swept.report, name, table, list(vary), synthetic, kpis)

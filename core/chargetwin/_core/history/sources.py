@@ -156,18 +156,14 @@ class Spliced(Source):
             return self._base.read(start, end)
         pieces = [self.top.read(start, end)]
         if start < span[0]:
-            before = self._base.read(start, span[0])
-            pieces.insert(
-                0,
-                before
-                if "arrival" in before
-                else before.assign(end=before["end"].clip(upper=pd.Timestamp(span[0]))),
-            )
+            pieces.insert(0, _cut(self._base.read(start, span[0]), "end", span[0]))
         if end > span[1]:
-            after = self._base.read(span[1], end)
-            pieces.append(
-                after
-                if "arrival" in after
-                else after.assign(start=after["start"].clip(lower=pd.Timestamp(span[1])))
-            )
+            pieces.append(_cut(self._base.read(span[1], end), "start", span[1]))
         return pd.concat([piece for piece in pieces if len(piece)] or pieces[:1], ignore_index=True)
+
+
+def _cut(frame: pd.DataFrame, edge: str, at: datetime) -> pd.DataFrame:
+    """A series whose interval across `at` has that edge moved there. Sessions stay whole."""
+    if "arrival" in frame:
+        return frame
+    return frame.assign(**{edge: frame[edge].mask((frame["start"] < at) & (frame["end"] > at), at)})
