@@ -104,13 +104,14 @@ class _Stepper:
         self._grid = grid
         self._background: list[complex] = grid._background.tolist()
         self._v = grid._v0
+        self._single_bus = len(grid._no_load) == 1 and not grid._pcc_no_load and not any(self._background)
         self._steps: list[list[complex]] = []
         self._solved_for = [complex(np.inf)] * len(grid.assets)
         self._rest_kva = 0j
         """The PCC's power less the assets', when last solved."""
 
     def step(self, powers_kva: list[complex]) -> complex:
-        if not sum(map(abs, map(sub, powers_kva, self._solved_for))) < SMALL_CHANGE_KVA:
+        if not (self._single_bus or sum(map(abs, map(sub, powers_kva, self._solved_for))) < SMALL_CHANGE_KVA):
             self._rest_kva = self._solve(powers_kva) - sum(powers_kva)
             self._solved_for = powers_kva
         self._steps.append(powers_kva)
