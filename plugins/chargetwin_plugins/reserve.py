@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from chargetwin import Context, Frequency, Schedule
+from chargetwin import Context, Frequency, MissingInput, Schedule
 from chargetwin.markets import droop
 
 
@@ -23,8 +23,15 @@ class FcrBaseline(Schedule):
 
 def bid_kw(context: Context, at: datetime | None = None) -> float:
     """What is sold for a time, by default now. With no bid, nothing is."""
-    bid = context.schedule(FcrBid, at=at)
-    return (bid.at(at or context.now) or 0.0) if bid else 0.0
+    try:
+        return context.scheduled(FcrBid, at=at)
+    except MissingInput:
+        return 0.0
+
+
+def recovering(context: Context) -> bool:
+    baseline = context.get(FcrBaseline)
+    return baseline is not None and baseline.recovering and context.now < baseline.end
 
 
 def activation(context: Context, frequency: Frequency) -> float:
@@ -34,11 +41,12 @@ def activation(context: Context, frequency: Frequency) -> float:
     return droop(deviation_hz, site.fcr.full_activation_hz, site.fcr.deadband_hz)
 
 
-def response_kw(context: Context, as_of: datetime | None = None) -> float:
-    """What the droop adds to the site's power, for a controller that must not work against it."""
+def response_kw(context: Context, measured_at: datetime) -> float:
+    """The droop's part in a reading of power, for a controller that must not work against it."""
+    as_of = measured_at - measured_at.resolution  # It answers the frequency that was read before.
     if not (sold_kw := bid_kw(context, as_of)):
         return 0.0
-    frequency, baseline = context.get(Frequency, "grid", as_of=as_of), context.schedule(FcrBaseline)
-    if frequency is None or (baseline is not None and baseline.recovering):
+    frequency = context.get(Frequency, "grid", as_of=as_of)
+    if frequency is None or recovering(context):
         return 0.0
     return sold_kw * activation(context, frequency)

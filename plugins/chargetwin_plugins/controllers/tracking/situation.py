@@ -1,6 +1,7 @@
 """From the devices' readings to the numbers of the real-time problem."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,13 @@ import numpy as np
 from chargetwin import BatteryReading, Context, Meter, Plug, PlugReading, StationReading
 
 from ...cars import most_kw, need_kwh
+from ...reserve import bid_kw
+from ...reservoir import EFFICIENCY
 from .allocation import Situation
 from .claims import claim
 
 REFERENCE_AHEAD_H = 0.5
+BID_AHEAD = timedelta(hours=1)
 
 
 class Readings(NamedTuple):
@@ -54,8 +58,11 @@ def situation(
     for name, battery in site.batteries.items():
         middle, reading = (battery.soc_min + battery.soc_max) / 2, readings.batteries.get(name)
         soc, rated_kva = (reading.soc, battery.rated_kva) if reading else (middle, 0.0)
+        # Sold FCR has the first call on power and energy, also before its slot starts.
+        sold_kw = max(bid_kw(context), bid_kw(context, context.now + BID_AHEAD)) / len(site.batteries)
+        sold_kwh = sold_kw * site.fcr.endurance_min / 60 / EFFICIENCY
         low, high = (
-            min(max(gap, 0.0) * battery.energy_kwh * 3600 / fade_s, rated_kva)
+            max(min((gap * battery.energy_kwh - sold_kwh) * 3600 / fade_s, rated_kva - sold_kw), 0.0)
             for gap in (soc - battery.soc_min, battery.soc_max - soc)
         )
         converters.append((-low, high, battery.rated_kva))

@@ -20,6 +20,7 @@ from chargetwin import (
 )
 
 from ...cars import need_kwh
+from ...reserve import response_kw
 from ...steering import Steering
 from .allocation import share_out
 from .claims import shortfall_kwh
@@ -130,10 +131,14 @@ class DispatchTracker(Controller):
             return None
         state.planless_since_s = None
         aim_kw = (plan.at(context.now) or 0.0) + offset_kw
+        # The droop's response is owed on top of the plan, so it is no error to be made up.
         for meter in context.recent(Meter, PCC) if config.period_s > 1 else (pcc,):
-            interval.count(meter.time.timestamp(), meter.p_kw - aim_kw)
+            if meter.time.timestamp() <= interval.counted_to_s:
+                continue
+            interval.count(meter.time.timestamp(), meter.p_kw - response_kw(context, meter.time) - aim_kw)
         converters_kw = sum(reading.p_kw for reading in (readings.batteries | readings.stations).values())
-        return aim_kw - other_kw + interval.correction_kw(now_s, other_kw + converters_kw - aim_kw)
+        unseen_kw = other_kw + converters_kw - response_kw(context, context.now) - aim_kw
+        return aim_kw - other_kw + interval.correction_kw(now_s, unseen_kw)
 
     def _solve(
         self,
