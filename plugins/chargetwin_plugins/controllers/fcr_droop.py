@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from chargetwin import AssetId, Context, Controller, Frequency, MissingInput, Offset, PluginConfig
 
-from ..reserve import FcrBaseline, activation, bid_kw
+from ..reserve import activation, bid_kw, recovering
 
 
 class FcrDroop(Controller):
@@ -21,7 +21,6 @@ class FcrDroop(Controller):
     def step(self, context: Context) -> Iterable[Offset]:
         if not (sold_kw := bid_kw(context)):
             return
-        baseline = context.schedule(FcrBaseline)
-        if baseline is not None and baseline.recovering:
+        if recovering(context):
             raise MissingInput("the state of charge is being restored")
         yield Offset(self.config.asset, sold_kw * activation(context, context.latest(Frequency, "grid")))

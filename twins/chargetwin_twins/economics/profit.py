@@ -117,9 +117,9 @@ class EconomicsReport(Reporter):
 
     def _business_case(self, totals: dict[str, float], years: float) -> dict[str, float]:
         """Wear is left out, since the investment pays for it."""
-        saving = totals["bill_saving"] + totals["stored_energy_value"]
+        saving, stored = totals["bill_saving"], totals["stored_energy_value"]
         profit = battery_profit(totals["fcr_revenue"], saving, self.config.commission, totals["upkeep"])
-        yearly = (profit - totals["lost_sales"]) / years
+        yearly = (profit + stored - totals["lost_sales"]) / years
         return {
             "yearly_fcr_revenue": totals["fcr_revenue"] / years,
             "yearly_bill_saving": saving / years,

@@ -10,10 +10,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from pydantic import AwareDatetime, NonNegativeFloat, PositiveFloat
+from pydantic import NonNegativeFloat, PositiveFloat
 from scipy.signal import lfilter
 
-from chargetwin import Duration, Table, day_span
+from chargetwin import Table, day_span
 from chargetwin.history import DailySource, HistoryRequest
 
 from .days import day_edges, day_rng, intervals, options_of
@@ -36,20 +36,11 @@ load rises, down as it falls. The shape over the day is our choice."""
 KEPT_DAYS = 4
 
 
-class Event(Table):
-    """A disturbance, during which the frequency stands at one deviation."""
-
-    at: AwareDatetime
-    lasts: Duration
-    deviation_hz: float
-
-
 class FrequencyOptions(Table):
     area: Literal["continental", "nordic"] = "continental"
     std_mhz: NonNegativeFloat | None = None
     """By default the area's own: 19.9 or 27."""
     nominal_hz: PositiveFloat = 50.0
-    events: tuple[Event, ...] = ()
 
 
 def frequency(request: HistoryRequest) -> DailySource:
@@ -69,9 +60,6 @@ def frequency(request: HistoryRequest) -> DailySource:
             keep = np.exp(-1 / INERTIA_S)
             deviation_mhz = lfilter([1 - keep], [1, -keep], deviation_mhz + swings)
         deviation_hz = scale / 1000 * np.asarray(deviation_mhz)[1 - len(edges) :]
-        for event in options.events:
-            first, last = edges.searchsorted(pd.to_datetime([event.at, event.at + event.lasts], utc=True))
-            deviation_hz[first:last] = event.deviation_hz
         return intervals(edges, options.nominal_hz + deviation_hz)
 
     return DailySource(make_day, request.zone, KEPT_DAYS)

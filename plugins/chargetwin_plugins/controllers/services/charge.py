@@ -27,6 +27,7 @@ class Course(BaseModel):
 
     until_s: float = 0.0
     bid_kw: float = 0.0
+    next_bid_kw: float = 0.0
     backup_kwh: float = 0.0
     bands: list[tuple[float, float, float]] = []
     """From when, in seconds since the epoch, and the lowest and highest energy."""
@@ -54,7 +55,7 @@ class Course(BaseModel):
                 self.aim_kwh - energy_kwh,
                 hours=1.0,
             )
-        self.until_s, self.bid_kw = times[0].timestamp(), sold_kw
+        self.until_s, self.bid_kw, self.next_bid_kw = times[0].timestamp(), sold_kw, bids_kw[1]
 
     def kept_in_band(self, p_kw: float, energy_kwh: float, now_s: float) -> float:
         """The nearest power that stays in the present band, and reaches the coming ones in time."""

@@ -1,7 +1,6 @@
 """The real-time controller of section 4.4.2 of Chevron et al. (SFOE, 2023). The droop is `fcr-droop`."""
 
 from collections.abc import Iterable
-from datetime import timedelta
 from math import inf
 
 from pydantic import BaseModel, NonNegativeFloat, PositiveFloat
@@ -31,7 +30,7 @@ FULL_ACTIVATION = 0.95
 """From here on the battery gives the bid alone. Just under 1, so that noise at 200 mHz does not flicker."""
 CALM_ACTIVATION = 0.25
 """50 mHz of 200: the standard frequency range."""
-CARS_NEED = timedelta(seconds=60)
+CARS_NEED_S = 60.0
 """To ramp down before a larger bid starts."""
 CEILING_STEP_KW = 5.0
 
@@ -93,7 +92,8 @@ class BatteryServices(Controller):
             if state.recovering:
                 yield Notice(text="The battery ran out for FCR, which is suspended while it recovers.")
         held_kw = 0.0 if state.recovering else sold_kw
-        coming_kw = max(held_kw, bid_kw(context, context.now + CARS_NEED)) if not state.recovering else 0.0
+        soon = state.course.until_s - now_s <= CARS_NEED_S and not state.recovering
+        coming_kw = max(held_kw, state.course.next_bid_kw) if soon else held_kw
         limit_kw = site.grid.import_limit_kw - site.guard.margin_kw - coming_kw
         fits_kw = limit_kw - config.growth_kw - load_kw
 
@@ -124,7 +124,7 @@ class BatteryServices(Controller):
     def _wanted_kw(
         self, reservoir: Reservoir, energy_kwh: float, share: float, room_kw: float, now_s: float
     ) -> float:
-        """`room_kw` is what the battery may draw under the target and the limit: negative asks for shaving."""
+        """`room_kw` is what the battery may draw under the target and the limit. Negative asks to shave."""
         course, recharge_kw = self.state.course, self.config.recharge_kw or reservoir.rated_kw / 4
         lacking_kwh = course.aim_kwh - energy_kwh
         if self.state.recovering:  # Not while that would deepen the disturbance.
