@@ -23,5 +23,12 @@ def chargetwin_plugins() -> dict[str, str]:
         "battery-services": "chargetwin_plugins.controllers.services.controller:BatteryServices",
         "power-factor": "chargetwin_plugins.controllers.power_factor:PowerFactor",
         "fcr-droop": "chargetwin_plugins.controllers.fcr_droop:FcrDroop",
+        "priority-charging": "chargetwin_plugins.controllers.priority.controller:PriorityCharging",
+        "fleet-shares": "chargetwin_plugins.fleet.shares:FleetShares",
+        "fleet-levels": "chargetwin_plugins.fleet.levels:FleetLevels",
+        "fleet-droop": "chargetwin_plugins.fleet.controller:FleetDroop",
+        "random-commitments": "chargetwin_plugins.pricing.commitments:RandomCommitments",
+        "charging-price": "chargetwin_plugins.pricing.planner:ChargingPricer",
+        "rate-split": "chargetwin_plugins.pricing.split:RateSplit",
         "battery-follower": "chargetwin_plugins.controllers.battery_follower:BatteryFollower",
     }

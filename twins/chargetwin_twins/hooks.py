@@ -35,8 +35,16 @@ def chargetwin_plugins() -> dict[str, str]:
 def chargetwin_reports() -> dict[str, str]:
     return {
         "reserve": "chargetwin_twins.economics.reserve:ReserveReport",
+        "queue": "chargetwin_twins.fleets.queue:QueueReport",
+        "chargers": "chargetwin_twins.fleets.chargers:ChargerReport",
+        "pricing": "chargetwin_twins.corridor.report:PricingReport",
         "economics": "chargetwin_twins.economics.profit:EconomicsReport",
     }
+
+
+@hookimpl
+def chargetwin_models() -> dict[str, str]:
+    return {"roads": "chargetwin_twins.corridor.model:Roads"}
 
 
 @hookimpl
@@ -45,6 +53,9 @@ def chargetwin_generators() -> dict[str, str]:
         "fast-charging": "chargetwin_twins.synthetic.sessions:fast_charging",
         "fleet": "chargetwin_twins.synthetic.fleet:fleet",
         "frequency": "chargetwin_twins.synthetic.frequency:frequency",
+        "listed": "chargetwin_twins.synthetic.listed:listed",
+        "random-price": "chargetwin_twins.synthetic.draws:random_price",
+        "activations": "chargetwin_twins.synthetic.draws:activations",
         "office": "chargetwin_twins.synthetic.building:office",
         "sky": "chargetwin_twins.synthetic.sun:sky",
         "pv": "chargetwin_twins.synthetic.sun:pv",

@@ -21,8 +21,12 @@ def choose_period(
     if recordings and start is None and days is None:
         run = open_run(site.folder / recordings[0])
         return _charged_as_in(site, run), recorded_span(run)
+    hours = TwinSettings.of(site).hours if days is None else None
     first_day, days = _days(site, start, days)
     zone = site.file.timezone
+    if hours is not None:
+        midnight = day_span(first_day, zone)[0]
+        return site, (midnight, midnight + timedelta(hours=hours))
     return site, (day_span(first_day, zone)[0], day_span(first_day + timedelta(days=days), zone)[0])
 
 

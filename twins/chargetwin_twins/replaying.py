@@ -125,7 +125,16 @@ class Replay:
             silent = any(fault.on(self.twin.clock.seconds(message.time)) for fault in silences)
             return silent and message.source in forecasters and not isinstance(message, Health)
 
-        loop = Loop(self.world, self.plugins, recorder.observe, lost if silences else None)
+        def observe(message: Message) -> None:
+            recorder.observe(message)
+            self.twin.observe(message)
+
+        loop = Loop(
+            self.world,
+            self.plugins,
+            observe if self.twin.models else recorder.observe,
+            lost if silences else None,
+        )
         # One thread: the matrices are tiny, and sums must not depend on the number of cores.
         with threadpool_limits(1):
             self._lead_in(loop)

@@ -65,6 +65,10 @@ class StationModel(CommandedModel):
     """Multiplies the measured shortfall of DC plugs against their setpoint."""
     never_pausing_share: Fraction = 0.5
     """The share of AC cars that never draw under 1 kW a phase. The rest draw nothing under 7 A."""
+    fit_taper: bool = True
+    """False for sessions that are wishes and not records. A DC car then takes its peak power to the end."""
+    charges_to_full: bool = False
+    """True for cars that let a fleet's operator charge them beyond their wish."""
 
 
 MODEL_BY_KIND: dict[str, type[Table]] = {
@@ -88,10 +92,13 @@ class TwinSettings(Table):
     start: date | None = Field(None, alias="from")
     """The first day of the default period."""
     days: PositiveInt = 1
+    hours: Annotated[float, Field(gt=0, le=24)] | None = None
+    """A default period that is shorter than a day."""
     lead_in_h: Annotated[float, Field(ge=0, le=168)] = 24.0
     """How long forecasters and planners run before the period, so its first day has a day-ahead plan."""
     stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """A car short of its energy stays on for up to this share of its recorded stay."""
+    models: dict[str, dict[str, Any]] = {}
     faults: tuple[Fault, ...] = ()
     cuts: tuple[Cut, ...] = ()
     devices: dict[str, Any] = {}

@@ -8,7 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from chargetwin import PCC, Battery, Frequency, Measurement, Meter, PmuReading, Pv, Setpoint, Site, Station
+from chargetwin import (
+    PCC,
+    Battery,
+    Frequency,
+    Measurement,
+    Message,
+    Meter,
+    PmuReading,
+    Pv,
+    Setpoint,
+    Site,
+    Station,
+)
 from chargetwin.grid import Flows, Grid
 from chargetwin.runtime import Histories
 
@@ -17,6 +29,7 @@ from .devices.device import Clock, Commanded, Device
 from .devices.meters import Sampler, TwinPmus
 from .devices.profiles import CurtailablePv, Profile, Uncontrolled
 from .devices.station import TwinStation
+from .modelling import build_models
 from .settings import TwinSettings
 
 Columns = dict[str, NDArray[Any]]
@@ -37,6 +50,8 @@ class Twin:
         self._site, self._settings = site, settings
         self._sources = {name: history.source for name, history in histories.items()}
         self._profiles: dict[str | None, Profile] = {}
+        self.models = build_models(site, settings.models, clock)
+        self._modelled = {device.name: device for model in self.models for device in model.devices}
         self.devices = [self._device(name) for name in grid.assets]
         self._commanded = {device.name: device for device in self.devices if isinstance(device, Commanded)}
         self._frequency = Profile(self._sources.get("frequency"), clock, site.grid.nominal_hz)
@@ -67,6 +82,8 @@ class Twin:
             for sampler in self._samplers
             if sampler.due <= index and (reading := sampler.sample(index, time)) is not None
         ]
+        for model in self.models:
+            readings += model.readings(time)
         if index == 0:
             readings += [reading for sampler in self._samplers if (reading := sampler.read(time, 0.0))]
         return readings
@@ -79,12 +96,19 @@ class Twin:
         index = self.index
         for setpoint in setpoints:
             self._commanded[setpoint.asset].command(setpoint, index * self.clock.step_s)
+        for model in self.models:
+            model.advance(index)
         powers = [device.advance(index) for device in self.devices]
         self._pcc_kva = self._stepper.step(powers)
         self._frequency_hz = self._frequency_at(index)
         self._powers.append(powers)
         self._frequencies.append(self._frequency_hz)
         self.index = index + 1
+
+    def observe(self, message: Message) -> None:
+        """Tell the models what a plugin has published."""
+        for model in self.models:
+            model.observe(message)
 
     def sessions(self) -> list[dict[str, Any]]:
         """A row for each car that has arrived."""
@@ -120,6 +144,8 @@ class Twin:
         return self._frequency.at(index)
 
     def _device(self, name: str) -> Device:
+        if name in self._modelled:
+            return self._modelled[name]
         asset, model = self._site.assets[name], self._settings.devices[name]
         if isinstance(asset, Battery):
             return TwinBattery(name, asset, model, self.clock)

@@ -54,6 +54,15 @@ def chargetwin_reports() -> Mapping[str, Any]:
 
 
 @hookspec
+def chargetwin_models() -> Mapping[str, Any]:
+    """Parts of the twin for a site that has a `[twin.models.NAME]` table, by that name.
+
+    Each is a subclass of `chargetwin_twins.modelling.Model`.
+    """
+    raise NotImplementedError
+
+
+@hookspec
 def chargetwin_sites() -> Mapping[str, Path]:
     """Bundled site files, by name. Each has a folder of its own, which `new-site` copies."""
     raise NotImplementedError

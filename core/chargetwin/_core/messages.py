@@ -88,6 +88,10 @@ class PlugReading:
     capacity_kwh: float | None = None
     stated_departure: UtcTime | None = None
     """What the driver or the shift plan says. Nobody knows the true departure."""
+    vehicle: str | None = None
+    """The car's or the driver's own identity, which outlasts the session."""
+    cars: float = 1.0
+    """Above 1 where a plug stands for a group. Power is then the group's, and the rest an average car's."""
 
 
 class StationReading(Measurement):

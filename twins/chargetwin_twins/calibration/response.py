@@ -12,6 +12,8 @@ Model = Callable[[Mapping[str, float]], Real]
 
 LONGEST_AVERAGING_S = 1.0
 DELAYS_TRIED_S = (0.1, 1.0, 3.0, 8.0)
+LOG_OFFSET = 20.0
+"""The fit works on logarithms. This keeps them from zero, where a relative step would vanish."""
 LARGEST_DOUBT = 0.15
 """A parameter counts as found if the fit worsens clearly when it is this much larger, or this much
 smaller."""
@@ -46,21 +48,20 @@ def fit_response(model: Model, measured_kw: Real, start: Mapping[str, float]) ->
     """Least squares that a few wild readings do not sway, from several first guesses of the delay."""
 
     def errors(values: Real) -> Real:
-        return model(dict(zip(start, np.exp(values), strict=True))) - measured_kw
+        return model(dict(zip(start, np.exp(values - LOG_OFFSET), strict=True))) - measured_kw
 
-    guesses = [
-        np.log([max(v, 1e-3) for v in {**start, "delay_s": delay_s}.values()]) for delay_s in DELAYS_TRIED_S
-    ]
-    guess = min(guesses, key=lambda values: float(np.abs(errors(values)).sum()))
-    best = least_squares(
-        errors, guess, bounds=(guess - 8, guess + 8), loss="soft_l1", x_scale=1.0, max_nfev=60
-    ).x
+    starts = ({**start, "delay_s": delay_s}.values() for delay_s in DELAYS_TRIED_S)
+    guesses = [LOG_OFFSET + np.log(np.maximum(list(values), 1e-3)) for values in starts]
+    best = min(guesses, key=lambda values: float(np.abs(errors(values)).sum()))
+    bounds = (best - 8, best + 8)
+    for loss in ("linear", "soft_l1"):
+        best = least_squares(errors, best, bounds=bounds, loss=loss, diff_step=1e-4, max_nfev=40).x
     least = errors(best)
     # Neighbouring errors are alike, so the bar is well above the usual one for independent readings.
     bar = np.square(least).sum() * (1 + 25 / len(least)) + 1e-6
     steps = np.log1p(LARGEST_DOUBT) * np.eye(len(best))
     found = {
-        name: float(np.exp(value))
+        name: float(np.exp(value - LOG_OFFSET))
         for name, value, step in zip(start, best, steps, strict=True)
         if min(np.square(errors(best + sign * step)).sum() for sign in (1, -1)) > bar
     }

@@ -91,7 +91,7 @@ def compare(
     twin = TwinSettings.of(own)
     if recording is None and not any(spec.recording for spec in own.file.histories.values()):
         choose_period(own, start, days)
-        start, days = start or twin.start, days or twin.days
+        start, days = start or twin.start, days or (None if twin.hours else twin.days)
     scenarios: dict[str, list[Any]] = {AS_IS: []}
     if faults or gates.faults:
         scenarios |= standard_faults(own.file, frequency="frequency" in own.file.histories)

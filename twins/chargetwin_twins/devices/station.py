@@ -218,12 +218,16 @@ class TwinStation(Commanded):
         departure_s = self.clock.seconds(session.departure)
         never_pauses = self.clock.rng(f"car {session.id}").random() < self._model.never_pausing_share
         car = Car.of(session, self._station.plugs[name], now_s, departure_s, never_pauses)
-        self._fit.add(car, now_s)
+        if self._model.charges_to_full:
+            car.wanted_kwh = (1 - car.soc_arrival) * car.capacity_kwh
+        if self._model.fit_taper:
+            self._fit.add(car, now_s)
         visit = Visit(session, name, car, departure_s + self._stay_longer * (departure_s - now_s))
         visit.facts = {
             "session": session.id,
             "arrival": self.clock.time(now_s),
-            "wanted_kwh": car.wanted_kwh,
+            "wanted_kwh": session.energy_kwh,
+            "vehicle": session.vehicle if isinstance(session.vehicle, str) else None,
             "capacity_kwh": car.capacity_kwh if car.plug.current == "dc" else None,
             "stated_departure": None
             if session.stated_departure is pd.NaT

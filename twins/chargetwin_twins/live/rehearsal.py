@@ -24,9 +24,14 @@ log = logging.getLogger("chargetwin")
 
 def simulated_devices(site: LoadedSite, world: World, duration: timedelta | None) -> Part:
     _check_histories(world, duration)
+    RealTimeTwin(
+        site, world
+    )  # So that a mistake in its tables is bad input, and not a part that keeps dying.
 
     async def serve(bus: Bus) -> None:
-        await serve_adapters(world.site, site.folder, {"twin": Simulation(RealTimeTwin(site, world))}, bus)
+        twin = RealTimeTwin(site, world)
+        await twin.listen(bus)
+        await serve_adapters(world.site, site.folder, {"twin": Simulation(twin)}, bus)
 
     return Part("devices", "devices", serve)
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from chargetwin import (
     Adapter,
@@ -13,6 +13,7 @@ from chargetwin import (
     Measurement,
     Setpoint,
 )
+from chargetwin.live import Bus
 from chargetwin.runtime import LoadedSite, World
 
 from ..devices.device import Clock
@@ -60,6 +61,16 @@ class RealTimeTwin:
             )
         )
 
+    async def listen(self, bus: Bus) -> None:
+        """Pass on to the twin's models, if it has any, what the plugins publish."""
+
+        def hear(raw: Any) -> None:
+            if (message := bus.read(raw)) is not None:
+                self._twin.observe(message)
+
+        for kind in {kind for model in self._twin.models for kind in model.hears}:
+            await bus.subscribe(f"{kind.kind}.*", hear)
+
     def follow(self, setpoint: Setpoint) -> None:
         self._twin.command(setpoint, self._clock.seconds(self.now()))
 
@@ -89,11 +100,13 @@ class Simulation(Adapter):
         self._twin = twin
 
     async def run(self, link: Link) -> None:
-        sent: dict[str, datetime] = {}
+        sent: dict[tuple[str, str], datetime] = {}
 
         def publish(reading: Measurement) -> None:
-            if sent.get(reading.source) != reading.time:  # The twin's first readings come twice.
-                sent[reading.source] = reading.time
+            if (
+                sent.get((reading.kind, reading.source)) != reading.time
+            ):  # The twin's first readings come twice.
+                sent[reading.kind, reading.source] = reading.time
                 link.publish(reading)
 
         await self._twin.run(publish)

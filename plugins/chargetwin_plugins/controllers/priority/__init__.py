@@ -1,0 +1,1 @@
+"""Priority charging under a shared limit, after Actuators 2021, 10, 325."""

@@ -1,0 +1,1 @@
+"""Reports on many cars at one site."""

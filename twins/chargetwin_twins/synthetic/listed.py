@@ -1,0 +1,51 @@
+"""Synthetic sessions from a list: the same cars, every day."""
+
+from datetime import date, time, timedelta
+
+import pandas as pd
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+
+from chargetwin import Duration, Fraction, Table, local_time
+from chargetwin.history import DailySource, HistoryRequest, session_frame
+
+from .days import options_of
+
+
+class Car(Table):
+    vehicle: str
+    count: PositiveInt = 1
+    arrives: time = time()
+    stays: Duration = Field(gt=timedelta(), le=timedelta(days=1))
+    energy_kwh: NonNegativeFloat
+    capacity_kwh: PositiveFloat
+    soc: Fraction = 0.0
+    peak_kw: PositiveFloat = 100.0
+
+
+class ListedOptions(Table):
+    cars: tuple[Car, ...] = Field(min_length=1)
+
+
+def listed(request: HistoryRequest) -> DailySource:
+    cars = [car for car in options_of(request, ListedOptions, "sessions").cars for _ in range(car.count)]
+
+    def make_day(day: date) -> pd.DataFrame:
+        arrivals = [local_time(day, car.arrives, request.zone) for car in cars]
+        departures = [arrival + car.stays for arrival, car in zip(arrivals, cars, strict=True)]
+        own = {
+            name: [getattr(car, name) for car in cars]
+            for name in ("vehicle", "energy_kwh", "capacity_kwh", "peak_kw")
+        }
+        return session_frame(
+            {
+                "id": [f"{day}-{number}" for number in range(1, len(cars) + 1)],
+                "arrival": arrivals,
+                "departure": departures,
+                "stated_departure": departures,
+                "soc_arrival": [car.soc for car in cars],
+                "soc_departure": [car.soc + car.energy_kwh / car.capacity_kwh for car in cars],
+                **own,
+            }
+        )
+
+    return DailySource(make_day, request.zone)
