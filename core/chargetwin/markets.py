@@ -22,7 +22,7 @@ def droop(deviation_hz: Deviation, full_activation_hz: float, deadband_hz: float
     """The share of an FCR bid to draw, from -1 to 1. A high frequency asks for consumption.
 
     Proportional up to full activation, which is 200 mHz in Continental Europe and 100 mHz for Nordic
-    FCR-N (Regulation (EU) 2017/1485, annex V; Klemets et al. 2024, equation 21, with a load's sign).
+    FCR-N (Chevron et al. 2023, section 4.4.2; Klemets et al. 2024, equation 21, with a load's sign).
     Outside the deadband the response is back on the line.
     """
     share = deviation_hz / full_activation_hz * (abs(deviation_hz) >= deadband_hz)

@@ -95,7 +95,7 @@ class LoadSarimax(Forecaster):
             with warnings.catch_warnings(action="ignore"):  # Of stopping on the count of iterations.
                 found = model.fit([1.0, 0.2, 0.0], maxiter=15, disp=False, return_params=True)
             fit = self.state.fits[name] = Fit(day=day, parameters=found.tolist())
-        filtered = model.filter(np.array(fit.parameters), cov_type="none")
+        filtered = model.filter(np.array(fit.parameters), cov_type="none", low_memory=True)
         return pd.Series(filtered.forecast(len(ahead), exog=ahead.to_numpy()), ahead.index)
 
 

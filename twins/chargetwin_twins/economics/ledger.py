@@ -55,7 +55,12 @@ def ledger(evidence: Evidence) -> Ledger:
 def _means(evidence: Evidence) -> pd.DataFrame:
     """A silent battery or station counts as idle. Time with no reading of the PCC is not billed."""
     site = evidence.site
-    steps = evidence.series("pcc.p_kw", "pcc.q_kvar").set_axis(["p_kw", "q_kvar"], axis=1)
+    steps = pd.DataFrame(
+        {
+            part: evidence.series(*(f"{name}.{part}" for name in site.tariff.metered)).sum(axis=1, min_count=1)
+            for part in ("p_kw", "q_kvar")
+        }
+    )
     quarter = f"{BILLING_INTERVAL_S}s"
     means = steps.resample(quarter).mean()
     means["hours"] = steps["p_kw"].resample(quarter).count() * evidence.step_s / 3600
@@ -70,6 +75,6 @@ def _means(evidence: Evidence) -> pd.DataFrame:
         gains_kwh = -soc.ffill().diff(-1) * battery.energy_kwh
         gains_kwh.iloc[-1] = p_kw.iloc[-1] * evidence.step_s / 3600
         means["stored_kwh"] += gains_kwh.resample(quarter).sum()
-    for name in site.stations:
+    for name in (name for name in site.stations if name not in site.tariff.unbilled):
         means["cars_kw"] += evidence.series(f"{name}.p_kw").iloc[:, 0].resample(quarter).mean().fillna(0)
     return means

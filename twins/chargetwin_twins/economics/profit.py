@@ -15,6 +15,7 @@ from .delivery import check_metering
 from .ledger import Ledger, ledger
 
 HOURS_A_YEAR = 8760
+SHORTEST_DAY_H = 23
 SHORTEST_FAIR_DAYS = 28
 
 LINES = {
@@ -82,7 +83,7 @@ class EconomicsReport(Reporter):
         notes = []
         if books.unpriced_hours:
             notes.append(f"{books.unpriced_hours:,.2f} hours have no known price, and count as free.")
-        if self._investment:
+        if self._investment and hours >= SHORTEST_DAY_H:
             kpis |= self._business_case(totals, years)
             payback = f"{kpis['payback_years']:.1f} years" if isfinite(kpis["payback_years"]) else "never"
             headlines.append(Headline("Payback", payback, ""))

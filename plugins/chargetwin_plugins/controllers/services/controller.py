@@ -82,8 +82,9 @@ class BatteryServices(Controller):
             if billed_kw is not None and billed_kw > target.values[0] and pcc.time >= target.start + QUARTER:
                 planned_kw = target.planned_kw or target.values[0]
                 yield (target := target.model_copy(update={"values": (billed_kw,), "planned_kw": planned_kw}))
-            aim_kw = self._aim_kw(target, site.guard.timeout_s) - RESPONSE_ALLOWANCE * sold_kw
-            allowed_kw = state.quarter.allowed_kw(aim_kw, site.guard.timeout_s)
+            lag_s = max(site.guard.timeout_s, 2 * config.period_s)
+            aim_kw = self._aim_kw(target, lag_s) - RESPONSE_ALLOWANCE * sold_kw
+            allowed_kw = state.quarter.allowed_kw(aim_kw, lag_s)
 
         if now_s >= state.course.until_s or sold_kw != state.course.bid_kw:
             state.course.update(context, reservoir, energy_kwh, sold_kw)
@@ -109,7 +110,7 @@ class BatteryServices(Controller):
             state.baseline_kw, state.declared_until_s = p_kw, state.course.until_s
             yield FcrBaseline(
                 start=context.now,
-                step_s=life_s + site.guard.timeout_s,
+                step_s=life_s + site.guard.timeout_s + config.period_s,
                 values=(p_kw,),
                 recovering=state.recovering,
             )
