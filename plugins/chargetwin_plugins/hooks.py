@@ -30,5 +30,7 @@ def chargetwin_plugins() -> dict[str, str]:
         "random-commitments": "chargetwin_plugins.pricing.commitments:RandomCommitments",
         "charging-price": "chargetwin_plugins.pricing.planner:ChargingPricer",
         "rate-split": "chargetwin_plugins.pricing.split:RateSplit",
+        "constant-rate": "chargetwin_plugins.highway.baselines:ConstantRate",
+        "voltage-rules": "chargetwin_plugins.highway.baselines:VoltageRules",
         "battery-follower": "chargetwin_plugins.controllers.battery_follower:BatteryFollower",
     }

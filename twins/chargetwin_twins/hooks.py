@@ -35,6 +35,7 @@ def chargetwin_plugins() -> dict[str, str]:
 def chargetwin_reports() -> dict[str, str]:
     return {
         "reserve": "chargetwin_twins.economics.reserve:ReserveReport",
+        "highway": "chargetwin_twins.highway:HighwayReport",
         "queue": "chargetwin_twins.fleets.queue:QueueReport",
         "chargers": "chargetwin_twins.fleets.chargers:ChargerReport",
         "pricing": "chargetwin_twins.corridor.report:PricingReport",
@@ -53,6 +54,8 @@ def chargetwin_generators() -> dict[str, str]:
         "fast-charging": "chargetwin_twins.synthetic.sessions:fast_charging",
         "fleet": "chargetwin_twins.synthetic.fleet:fleet",
         "frequency": "chargetwin_twins.synthetic.frequency:frequency",
+        "hourly-shape": "chargetwin_twins.synthetic.hourly:hourly_shape",
+        "travellers": "chargetwin_twins.synthetic.travellers:travellers",
         "listed": "chargetwin_twins.synthetic.listed:listed",
         "random-price": "chargetwin_twins.synthetic.draws:random_price",
         "activations": "chargetwin_twins.synthetic.draws:activations",

@@ -1,6 +1,6 @@
 """The site file's `[twin]` table. Plugins never see it."""
 
-from datetime import date
+from datetime import date, timedelta
 from typing import Annotated, Any, Self
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator
@@ -56,6 +56,16 @@ class BatteryModel(CommandedModel):
     """By default its rating in one second."""
 
 
+class QueueModel(Table):
+    """The times are those of Klemets et al. (2024), section 4.1."""
+
+    patience: Duration = Field(timedelta(minutes=15), ge=timedelta())
+    """How long a car waits for a plug."""
+    longest_stay: Duration = Field(timedelta(hours=1), gt=timedelta())
+    knee_soc: Fraction = 0.6
+    """Beyond this state of charge, the power that a car accepts falls in a straight line."""
+
+
 class StationModel(CommandedModel):
     """The defaults are the GoFast charger's, from Table 4 and Figure 21 of the EPFL report."""
 
@@ -69,6 +79,8 @@ class StationModel(CommandedModel):
     """False for sessions that are wishes and not records. A DC car then takes its peak power to the end."""
     charges_to_full: bool = False
     """True for cars that let a fleet's operator charge them beyond their wish."""
+    queue: QueueModel | None = None
+    """With a queue, cars wait for a plug and leave when done, whatever departure the history records."""
 
 
 MODEL_BY_KIND: dict[str, type[Table]] = {

@@ -28,6 +28,7 @@ from .devices.battery import TwinBattery
 from .devices.device import Clock, Commanded, Device
 from .devices.meters import Sampler, TwinPmus
 from .devices.profiles import CurtailablePv, Profile, Uncontrolled
+from .devices.queue import QueuedStation
 from .devices.station import TwinStation
 from .modelling import build_models
 from .settings import TwinSettings
@@ -151,7 +152,7 @@ class Twin:
             return TwinBattery(name, asset, model, self.clock)
         source = self._sources.get(asset.history or "")
         if isinstance(asset, Station):
-            return TwinStation(
+            return (QueuedStation if model.queue else TwinStation)(
                 name,
                 asset,
                 model,

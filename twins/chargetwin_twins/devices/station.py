@@ -120,6 +120,9 @@ class TwinStation(Commanded):
 
     def sessions(self) -> list[dict[str, Any]]:
         """A row for each car that has arrived. One that is still there has its recorded departure."""
+        return self._rows(self._visits)
+
+    def _rows(self, visits: list[Visit]) -> list[dict[str, Any]]:
         time = self.clock.time
         return [
             {
@@ -134,7 +137,7 @@ class TwinStation(Commanded):
                 "vehicle": visit.session.vehicle,
                 "finished": visit.left_s is not None,
             }
-            for visit in self._visits
+            for visit in visits
         ]
 
     def _follow(self, setpoint: Setpoint | None) -> None:

@@ -57,7 +57,9 @@ def _means(evidence: Evidence) -> pd.DataFrame:
     site = evidence.site
     steps = pd.DataFrame(
         {
-            part: evidence.series(*(f"{name}.{part}" for name in site.tariff.metered)).sum(axis=1, min_count=1)
+            part: evidence.series(*(f"{name}.{part}" for name in site.tariff.metered)).sum(
+                axis=1, min_count=1
+            )
             for part in ("p_kw", "q_kvar")
         }
     )

@@ -52,7 +52,8 @@ class History:
     """The histories as known at one time.
 
     A value is known once its interval has ended, and a session once its car has left. Prices and
-    the sky class are known from their publication on the day before.
+    the sky class are known from their publication on the day before, and so is a timetable: sessions
+    whose history sets `published_at`.
     """
 
     def __init__(self, histories: Histories, now: datetime) -> None:
@@ -71,7 +72,7 @@ class History:
         frame = history.source.read(start, max(start, min(end, known_until)))
         over = frame["departure" if history.kind == "sessions" else "end"]
         if history.published_at is not None:
-            over = frame["start"] + timedelta.resolution
+            over = frame["arrival" if history.kind == "sessions" else "start"] + timedelta.resolution
         return frame[over <= known_until].reset_index(drop=True)
 
     def value(self, name: str, at: datetime) -> Any:

@@ -49,6 +49,10 @@ class Tariff(Table):
     free_power_factor: Annotated[float, Field(gt=0, le=1)] = 0.9
     charging_price: NonNegativeFloat = 0.0
     """What drivers pay."""
+    unbilled: tuple[str, ...] = ()
+    """Stations whose drivers do not pay `charging_price`."""
+    metered: tuple[str, ...] = Field(("pcc",), min_length=1)
+    """The assets behind the billing meter, where the site's grid also feeds other customers."""
     wear_price: NonNegativeFloat = 0.0
     """The cost of each kWh that goes into or out of a battery."""
 

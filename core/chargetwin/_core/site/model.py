@@ -77,6 +77,10 @@ class Site(Table):
         for name in self.pmus:
             if name in RESERVED_NAMES or name in self.assets:
                 raise mistake(f"pmus.{name}", "has a name that is taken. Choose another.")
+        for key, valid in (("metered", ["pcc", *self.assets]), ("unbilled", list(self.stations))):
+            for name in getattr(self.tariff, key):
+                if name not in valid:
+                    raise mistake(f"tariff.{key}", f"names {name!r}. {suggest(name, valid)}")
         return self
 
 
