@@ -1,5 +1,6 @@
 """Which of a site's assets make up the station, and how much power the feeder's voltage lets it draw."""
 
+from datetime import UTC, datetime
 from typing import Self
 
 import numpy as np
@@ -59,3 +60,8 @@ def import_room_kw(site: Site, grid: Grid, p_kw: Real, q_kvar: Real, column: int
         spare_kw = site.grid.import_limit_kw - site.guard.margin_kw - state.at.pcc_p_kw
         powers[..., column] += np.minimum(by_bus.min(axis=-1), spare_kw / state.per_kw.pcc_p_kw[..., column])
     return np.asarray(powers[..., column] - p_kw[..., column])
+
+
+def period_start(time: datetime, period_s: float) -> datetime:
+    """The start of the quarter-hour or the hour that holds a time."""
+    return datetime.fromtimestamp(time.timestamp() // period_s * period_s, UTC)
