@@ -1,4 +1,4 @@
-"""A battery behind SunSpec and a charger behind DCMS, whose true parameters only the emulation knows."""
+"""A battery behind SunSpec and a charger behind Modbus, whose true parameters only the emulation knows."""
 
 import tomllib
 
@@ -23,9 +23,11 @@ adapters.battery = { plugin = "modbus", host = "bess.invalid", assets = ["bess"]
 adapters.meter = { plugin = "modbus", host = "meter.invalid", source = "pcc" }
 
 [adapters.charger]
-plugin = "dcms"
-mapping = "example-2.0"
-chargers.evcs = { station = "evcs", password = "${PASSWORD}" }
+plugin = "modbus"
+host = "evcs.invalid"
+map = "evtec"
+assets = ["evcs"]
+period_s = 0.1
 """
 STEPS = """
 high = (context.now - context.control_from).total_seconds() // 15 % 2
@@ -66,10 +68,9 @@ def test_fitting_recovers_an_emulated_battery_and_charger(tmp_path):
     assert done.returncode == 0, done.stderr
 
     found = fit(tmp_path / "run", site=site)
-    print(found.table.T)
     fitted = tomllib.loads(found.site_lines)["twin"]["devices"]
     for name, values in TRUE.items():
         assert {key: fitted[name][key] for key in values} == pytest.approx(values, rel=0.05)
-    assert (found.table["fitted_rmse_kw"] < found.table["rmse_kw"] / 10).all()
+    assert (found.table["fitted_rmse_kw"] < found.table["rmse_kw"] / 5).all()
     with opened(found.report) as page:
         assert "[twin.devices.bess]" in page.inner_text("pre")

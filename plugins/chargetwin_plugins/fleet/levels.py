@@ -52,9 +52,9 @@ def best_levels(
         (tuple(levels), expected(rule, np.array(levels), request, chargers, curve)) for levels in candidates
     ]
 
-    def rank(found: tuple[tuple[float, ...], Performance]) -> tuple[float, float]:
+    def rank(found: tuple[tuple[float, ...], Performance]) -> tuple[float, float, int]:
         error, switching, efficiency = found[1]
-        return max(error / bounds[0], switching / bounds[1], 1.0), -efficiency
+        return max(error / bounds[0], switching / bounds[1], 1.0), -round(efficiency, 4), len(found[0])
 
     return min(rated, key=rank)
 

@@ -65,7 +65,9 @@ def simulated(
         switches += np.count_nonzero(choice.level != last.level) if last else 0
         last = choice
     switching = switches / chargers / (len(request) - 1)
-    return Performance(100 * float(np.abs(errors).mean()), 100 * switching, _efficiency(levels, time, curve))
+    return Performance(
+        100 * float(np.abs(errors).mean()), 100 * float(switching), _efficiency(levels, time, curve)
+    )
 
 
 def _efficiency(levels: Real, time: Real, curve: EfficiencyCurve) -> float:

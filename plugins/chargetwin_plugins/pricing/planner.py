@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from datetime import timedelta
 from typing import Literal, Self
 
@@ -14,7 +15,8 @@ from chargetwin.fleets import ChargingPrice, DownCommitment, RoadTraffic, Statio
 from .cars import StationConfig
 from .laws import Demand, Real, choose_price, outlook
 
-PRICES_TRIED = 801
+PRICES_TRIED = 2001
+PRICE_STEP = 1e-3
 
 
 class ChargingPricer(Planner):
@@ -34,6 +36,10 @@ class ChargingPricer(Planner):
         rival_discount: float = Field(0.8, gt=0, le=1)
         """Rivals are assumed to lower their prices to this share."""
         commitment_margin: float = Field(1.2, ge=1)
+        as_published: bool = False
+        """Linearise at a discount on its own last price too, and count this period's sales to the
+        cars that are
+        there. The first drags the price down hour by hour, and the second pays it to drive new cars away."""
         cost_history: str = "price"
         demand: Demand = Demand()
 
@@ -91,7 +97,16 @@ class ChargingPricer(Planner):
                 raise MissingInput(f"{config.cost_history} has no value for now")
             cost = per_mwh / 10
         prices = np.linspace(config.lowest_price, config.highest_price, PRICES_TRIED)
-        ahead = outlook(config, config.demand.arrival_soc, cars, self._inflow(context, prices, before), hours)
+        # The tangent never overstates a convex inflow, and keeps the price near the last, where
+        # the model holds.
+        near = before * (config.rival_discount if config.as_published else 1) + np.array([0, PRICE_STEP])
+        at, beside = self._inflow(context, near, before)
+        inflow = at + (beside - at) / PRICE_STEP * (prices - near[0])
+        ahead = outlook(config, config.demand.arrival_soc, cars, inflow, hours)
+        if not config.as_published:
+            ahead = replace(
+                ahead, energy_kwh=inflow * hours * (1 - config.demand.arrival_soc) * config.battery_kwh
+            )
         need_kw = self._need_kw(context, UpCommitment), self._need_kw(context, DownCommitment)
         return choose_price(prices, ahead, need_kw, config.most_cars, cost)
 

@@ -99,6 +99,9 @@ class Traffic:
             1 - origin_socs, scored
         )
         scores = np.where(self._turns, scores, -1e30)
+        scores[links : links + len(self._inflow_per_h)] *= (
+            0  # As in the paper, each way on has its own on-ramp.
+        )
         choices = np.exp(scores - scores.max(axis=1, keepdims=True)) * self._turns
         choices /= choices.sum(axis=1, keepdims=True) + TINY
         turning = (

@@ -34,7 +34,7 @@ ARRIVAL_RATIO = 1e3
 LONGEST_QUEUE = 80
 SMALLEST_ASK_KWH = 0.01
 MOST_DOUBLINGS = 200
-CHARGING_ABOVE_KW = 0.1
+CHARGING_ABOVE_KW = ROUNDING_KW = 0.1
 
 
 class ChargingLimit(Schedule):
@@ -138,7 +138,7 @@ class PriorityCharging(Controller):
     def _share(self, context: Context, present: list[Present], room_kw: float) -> Iterable[Target]:
         config = self.config
         gap, gain, kw_per_input = np.array([self._model(each) for each in present]).T
-        limit = min(config.limit_a or config.limit_kw or inf, room_kw / kw_per_input.max())
+        limit = config.limit_a or config.limit_kw or inf
         with suppress(MissingInput):
             limit = min(limit, context.scheduled(ChargingLimit))
         accepts_kw = [inf if each.car.accepts_kw is None else each.car.accepts_kw for each in present]
@@ -150,7 +150,13 @@ class PriorityCharging(Controller):
             highest=np.minimum([each.plug.max_kw for each in present], accepts_kw) / kw_per_input,
             last=np.array([self.state.inputs.get(each.visit, 0.0) for each in present]),
         )
+        # What the room is in amperes depends on which cars get them, so it is found from the
+        # lowest voltage up.
+        limit = min(limit, room_kw / kw_per_input.min())
         inputs = allocate(cars, limit, config.horizon, config.move_weight)
+        for kw_each in (inputs @ kw_per_input / (inputs.sum() or 1), kw_per_input.max()):
+            if inputs @ kw_per_input > max(room_kw, 0) + ROUNDING_KW:
+                inputs = allocate(cars, room_kw / kw_each, config.horizon, config.move_weight)
         self.state.inputs = {each.visit: float(value) for each, value in zip(present, inputs, strict=True)}
         return [
             Target(each.asset, float(kw)) for each, kw in zip(present, inputs * kw_per_input, strict=True)

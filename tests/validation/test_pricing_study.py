@@ -1,0 +1,60 @@
+"""Čičić, Gasnier and Canudas-de-Wit, CDC 2023, section V: five batches of 100 days."""
+
+import resource
+import time
+
+import pandas as pd
+import pytest
+
+from chargetwin_twins import replay
+
+
+def batch(folder, most_kw, days=100, **laws):
+    """As in the paper, the station that only meets its commitments keeps the constant price while
+    they are small."""
+    settings = {
+        f"control.optimal.{name}.{key}": value for name in ("own", "south") for key, value in laws.items()
+    }
+    settings |= {"control.optimal.commit.most_kw": most_kw} | (
+        {"control.optimal.south.law": "constant"} if most_kw <= 100 else {}
+    )
+    by_day = pd.DataFrame(
+        replay("corridor", days=days, settings=settings, out=folder / str(most_kw)).summary["by_day"]
+    ).T
+    profit = (
+        by_day[["own.profit", "south.profit", "north.profit"]]
+        .median()
+        .set_axis(["optimal", "commitment", "constant"])
+    )
+    short_mwh = by_day["commitment_shortfall_kwh"] / 1000
+    print(
+        f"\n{most_kw} kW: {profit.round().to_dict()}, short {short_mwh.mean():.3f} "
+        f"MWh, at worst {short_mwh.max():.3f}"
+    )
+    return profit
+
+
+@pytest.mark.study
+@pytest.mark.benchmark
+def test_optimal_pricing_earns_most_in_less_time_than_60_days_of_epfl(tmp_path):
+    start = time.process_time()
+    profits = pd.DataFrame([batch(tmp_path, most_kw) for most_kw in range(0, 401, 100)])
+    study_s, memory_mb = (
+        time.process_time() - start,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    )
+    replay("epfl", control="follower", settings={"twin.step_s": 300}, out=tmp_path / "warm")
+    start = time.process_time()
+    replay("epfl", control="follower", days=4, out=tmp_path / "epfl")
+    days = study_s / (time.process_time() - start) * 4
+    print(f"\n{study_s:.0f} s, as long as {days:.0f} days of epfl, in {memory_mb:.0f} MB")
+    assert (profits.idxmax(axis=1) == "optimal").all()
+    assert profits["optimal"].iloc[-1] < profits["optimal"].iloc[0]
+    assert days <= 60
+    assert memory_mb < 1000
+
+
+@pytest.mark.study
+def test_the_law_as_published_earns_less_here(tmp_path):
+    own, published = batch(tmp_path / "a", 400, 20), batch(tmp_path / "b", 400, 20, as_published=True)
+    assert published["optimal"] < own["optimal"]
