@@ -25,10 +25,9 @@ def droop(deviation_hz: Deviation, full_activation_hz: float, deadband_hz: float
     FCR-N (Chevron et al. 2023, section 4.4.2; Klemets et al. 2024, equation 21, with a load's sign).
     Outside the deadband the response is back on the line.
     """
-    share = deviation_hz / full_activation_hz * (abs(deviation_hz) >= deadband_hz)
-    if isinstance(share, np.ndarray):
-        return share.clip(-1, 1)
-    return min(max(share, -1.0), 1.0)
+    if isinstance(deviation_hz, np.ndarray):
+        return np.where(abs(deviation_hz) < deadband_hz, 0.0, (deviation_hz / full_activation_hz).clip(-1, 1))
+    return 0.0 if abs(deviation_hz) < deadband_hz else min(max(deviation_hz / full_activation_hz, -1.0), 1.0)
 
 
 def prices(

@@ -10,7 +10,7 @@ from chargetwin_plugins.controllers.fcr_droop import FcrDroop
 from chargetwin_plugins.controllers.power_factor import PowerFactor
 from chargetwin_plugins.controllers.services.controller import BatteryServices
 from chargetwin_plugins.planners.backup import BackupReserve
-from chargetwin_plugins.reserve import FcrBid
+from chargetwin_plugins.reserve import FcrBaseline, FcrBid
 from chargetwin_plugins.services import BackupLevel, FrequencyForecast, ShavingTarget
 
 
@@ -68,6 +68,14 @@ def test_charge_management_is_equation_23(bench):
     read(bench, 50, soc=0.45)
     # 20 kWh under the middle, less 500 kW/Hz times 20 mHz. Losses lift the middle by 1 kWh.
     assert bench.setpoint("bess").p_kw == pytest.approx(20 - 10 + 1, abs=0.1)
+
+
+def test_a_bid_gets_its_baseline_at_once_however_slow_the_period(bench):
+    bench.start(BatteryServices, period_s=20)
+    read(bench, 50)
+    hold(bench, FcrBid, 100)
+    read(bench, 50)
+    assert bench.published(FcrBaseline)[-1].at(bench.now) == bench.setpoint("bess").p_kw
 
 
 def test_shaves_the_billed_mean_and_spends_nothing_on_a_quiet_start(bench):

@@ -90,7 +90,7 @@ class LoadSarimax(Forecaster):
         known, ahead = usual.iloc[: len(hourly)], usual.iloc[len(hourly) :]
         if not (hourly - known).std() > 1e-6:  # A load that repeats exactly leaves nothing to fit.
             return ahead
-        model, fit = sarimax(hourly.to_numpy(), known.to_numpy()), self.state.fits.get(name)
+        model, fit = sarimax(np.asarray(hourly), np.asarray(known)), self.state.fits.get(name)
         if fit is None or (day - fit.day).days >= self.config.refit_days:
             with warnings.catch_warnings(action="ignore"):  # Of stopping on the count of iterations.
                 found = model.fit([1.0, 0.2, 0.0], maxiter=15, disp=False, return_params=True)

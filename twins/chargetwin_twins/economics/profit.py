@@ -8,12 +8,14 @@ from pydantic import NonNegativeFloat
 
 from chargetwin import Fraction, Site, Table
 
-from ..reporting import Evidence, Findings, Headline, Reporter, Section
+from ..report.charts import BLUE, ORANGE
+from ..reporting import Chart, Evidence, Findings, Headline, Reporter, Section, chart, line
 from .bill import ITEMS
 from .business_case import battery_profit, payback_years
 from .delivery import check_metering
 from .ledger import Ledger, ledger
 
+TARGET = "shaving.target_kw"
 HOURS_A_YEAR = 8760
 SHORTEST_DAY_H = 23
 SHORTEST_FAIR_DAYS = 28
@@ -99,7 +101,7 @@ class EconomicsReport(Reporter):
             if hours < 24 * SHORTEST_FAIR_DAYS:
                 notes.append("Yearly figures and payback are scaled up from less than a month.")
         by_day = {day: dict(rows.sum()) for day, rows in evidence.days(flows).items()}
-        return Findings(kpis, by_day, headlines, [Section("Economics", tables=tables)], notes)
+        return Findings(kpis, by_day, headlines, [Section("Economics", "", tables, _charts(evidence))], notes)
 
     def _with_profit(self, books: Ledger) -> pd.DataFrame:
         config, flows, saved = self.config, books.flows.copy(), books.bill_without - books.bill
@@ -135,6 +137,13 @@ class EconomicsReport(Reporter):
             if name not in NOT_IN[self.config.of] and (totals[name] or name == "profit")
         }
         return pd.DataFrame(rows, ["This run", "Scaled to a year"]).T
+
+
+def _charts(evidence: Evidence) -> list[Chart]:
+    if TARGET not in evidence.columns:
+        return []
+    traces = [line("pcc.p_kw", "PCC, 5-minute mean", BLUE, table="means"), line(TARGET, "Target", ORANGE)]
+    return [chart("The shaving target, which is for the 15-minute mean", "kW", traces)]
 
 
 def _bill_table(books: Ledger, has_battery: bool) -> pd.DataFrame:

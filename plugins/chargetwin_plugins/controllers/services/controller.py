@@ -20,7 +20,7 @@ from chargetwin import (
     Target,
 )
 
-from ...reserve import FcrBaseline, activation, bid_kw
+from ...reserve import FcrBaseline, FcrBid, activation, bid_kw
 from ...reservoir import Reservoir
 from ...services import QUARTER, RESPONSE_ALLOWANCE, ShavingTarget
 from .charge import TURN_H, Course
@@ -37,6 +37,8 @@ CEILING_STEP_KW = 5.0
 
 class BatteryServices(Controller):
     """Sets the battery's baseline: shaving, recharge and charge management. Keeps room for the bid."""
+
+    wakes_on = (FcrBid, ShavingTarget)
 
     class Config(PluginConfig):
         battery: BatteryId = "bess"
