@@ -70,6 +70,11 @@ def template(reserve: Reserve, phase: int, trucks: int, whole: bool) -> Problem:
         )
         m.within = pyo.Constraint(range(3), slots, rule=lambda _, j, k: m.held[j, k] - parts[j](k) <= 0)
         each_slot("constant", lambda _, k: m.held[0, k] + m.held[1, k] - m.held[2, k] - m.level[hour[k]] == 0)
+        each_slot("least_if_not", lambda _, k: m.level[hour[k]] - m.grid[k] + m.sold[hour[k]] <= 0)
+        each_slot(
+            "most_if_not", lambda _, k: m.grid[k] - m.level[hour[k]] + m.sold[hour[k]] - m.over_limit[k] <= 0
+        )
+        each_slot("most_if_sold", lambda _, k: m.level[hour[k]] - m.sold[hour[k]] - m.over_limit[k] <= 0)
     m.cost = pyo.Objective(expr=sum(m.grid.values()))  # 4
     return Problem(m)
 

@@ -1,10 +1,11 @@
 """Solves the economic layer's program for one outlook. Every limit that could clash is soft."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from chargetwin.solver import Problem, Solution
+from chargetwin.solver import Problem, Solution, SolverError
 
 from .economic_model import HOURS, PER_HOUR, SLOT_H, SLOTS, Reserve, edge_hours, template
 from .station import Real
@@ -84,11 +85,10 @@ class Decision:
 
 def decide(outlook: Outlook, terms: Terms) -> Decision:
     """A plan within `terms.gap` of the best, unless `MAX_NODES` stops the search first."""
-    problem = _posed(outlook, terms, whole=False)
-    solution = problem.solve(tolerance=TOLERANCE)
     if terms.reserve == "blocks":
-        solution = _whole_hours(problem, solution, outlook, terms)
-        problem.set_bounds("sold", solution["sold"], solution["sold"])
+        outlook, solution = _whole_hours(outlook, terms)
+    else:
+        solution = _posed(outlook, terms).solve(tolerance=TOLERANCE)
     # At a negative price it pays to burn energy by charging and discharging at once, which no battery can.
     most_kw = np.full((2, SLOTS), np.inf)
     while (
@@ -96,6 +96,7 @@ def decide(outlook: Outlook, terms: Terms) -> Decision:
         and (both := np.minimum(solution["charge"], solution["discharge"]) > IDLE_KW).any()
     ):
         most_kw[(solution["charge"] > solution["discharge"])[both].astype(int), both] = 0.0
+        problem = _posed(outlook, terms)
         problem.set_bounds("charge", 0.0, most_kw[0])
         problem.set_bounds("discharge", 0.0, most_kw[1])
         solution = problem.solve(tolerance=TOLERANCE)
@@ -114,22 +115,27 @@ def decide(outlook: Outlook, terms: Terms) -> Decision:
     )
 
 
-def _whole_hours(problem: Problem, relaxed: Solution, outlook: Outlook, terms: Terms) -> Solution:
-    """The relaxation bounds the optimum, so a rounding that comes within the gap of it needs no search."""
+def _whole_hours(outlook: Outlook, terms: Terms) -> tuple[Outlook, Solution]:
+    """The outlook with every bid settled, and its plan.
+
+    The relaxation bounds the optimum, so a rounding that comes within the gap of it needs no search.
+    """
     tried: dict[bytes, Solution] = {}
-    for threshold in SOLD_ABOVE:
-        sold = (relaxed["sold"] > threshold).astype(float)
-        if sold.tobytes() not in tried:
-            rounded = problem.copy()
-            rounded.set_bounds("sold", sold, sold)
-            solution = tried[sold.tobytes()] = rounded.solve(tolerance=TOLERANCE)
-            if solution.objective - relaxed.objective <= terms.gap * abs(solution.objective):
-                return solution
-    start = {"sold": min(tried.values(), key=lambda solution: solution.objective)["sold"]}
-    return _posed(outlook, terms, whole=True).solve(gap=terms.gap, max_nodes=MAX_NODES, start=start)
+    with suppress(SolverError):  # The search does not need the interior-point method to have converged.
+        relaxed = _posed(outlook, terms).solve(tolerance=TOLERANCE)
+        for threshold in SOLD_ABOVE:
+            sold = relaxed["sold"] > threshold
+            if sold.tobytes() not in tried:
+                settled = replace(outlook, firm_kw=sold * terms.bid_kw)
+                solution = tried[sold.tobytes()] = _posed(settled, terms).solve(tolerance=TOLERANCE)
+                if solution.objective - relaxed.objective <= terms.gap * abs(solution.objective):
+                    return settled, solution
+    start = {"sold": min(tried.values(), key=lambda plan: plan.objective)["sold"]} if tried else None
+    solution = _posed(outlook, terms, whole=True).solve(gap=terms.gap, max_nodes=MAX_NODES, start=start)
+    return replace(outlook, firm_kw=solution["sold"] * terms.bid_kw), solution
 
 
-def _posed(outlook: Outlook, terms: Terms, *, whole: bool) -> Problem:
+def _posed(outlook: Outlook, terms: Terms, *, whole: bool = False) -> Problem:
     trucks = len(outlook.owed_kwh)
     spare = -trucks % FLEET_SIZES if trucks else FLEET_SIZES
     problem = template(terms.reserve, outlook.phase, trucks + spare, whole).copy()
@@ -166,18 +172,7 @@ def _posed(outlook: Outlook, terms: Terms, *, whole: bool) -> Problem:
     share = bid_kw / outlook.battery_kw.max() if terms.reserve == "stacked" else 1.0
     put("converter", sold[hour], share * outlook.battery_kw)
     if terms.reserve == "blocks":
-        most_kw = np.array(
-            [outlook.cars_kw, outlook.truck_kw.sum(axis=0).clip(max=terms.chargers_kw), outlook.pv_kw]
-        )
-        # The hour that has begun is the tracker's to hold, and the plan must not fight what it has done.
-        loose = (highest[hour] == 0) | (hour == 0)
-        problem.set_bounds("held", 0.0, np.where(loose, 0.0, most_kw))
-        problem.set_bounds(
-            "level", *(np.where(np.isin(np.arange(HOURS), hour[~loose]), x, 0) for x in (-np.inf, np.inf))
-        )
-        put("if_sold", sold[hour], -most_kw)
-        put("if_not", sold[hour], most_kw)
-        problem.set_bounds("if_not", upper=np.where(loose, np.inf, most_kw))
+        _hold_constant(problem, outlook, terms, lowest, highest)
 
     dearest = max(np.abs(outlook.price).max(), terms.charging_price, LEAST_PRICE)
     problem.set_cost("grid", SLOT_H * outlook.price)
@@ -190,3 +185,25 @@ def _posed(outlook: Outlook, terms: Terms, *, whole: bool) -> Problem:
     problem.set_cost("short", SHORT * dearest)
     problem.set_cost("off_band", OFF_BAND * dearest)
     return problem
+
+
+def _hold_constant(problem: Problem, outlook: Outlook, terms: Terms, lowest: Real, highest: Real) -> None:
+    """Equation 11k. A settled hour gets plain equalities, as an interior-point method needs an interior."""
+    hour = (np.arange(SLOTS) + outlook.phase) // PER_HOUR
+    # The hour that has begun is the tracker's to hold.
+    may_hold = (highest > 0) & (np.arange(HOURS) > 0)
+    holds, unsettled = (may_hold & (lowest > 0))[hour], (lowest < highest)[hour]
+    trucks_kw = outlook.truck_kw.sum(axis=0).clip(max=terms.chargers_kw)
+    most_kw, sold = np.array([outlook.cars_kw, trucks_kw, outlook.pv_kw]), problem.columns("sold")[hour]
+    problem.set_bounds("held", 0.0, np.where(may_hold[hour], most_kw, 0.0))
+    problem.set_bounds("level", np.where(may_hold, -terms.export_kw, 0.0), np.where(may_hold, np.inf, 0.0))
+    problem.set_bounds("within", np.where(holds, 0.0, -np.inf), 0.0)
+    for row, per_sold, limit in (
+        ("if_sold", -most_kw, 0.0),
+        ("if_not", most_kw, most_kw),
+        ("least_if_not", terms.export_kw, terms.export_kw),
+        ("most_if_sold", terms.bid_kw + terms.surge_share * outlook.cars_kw - outlook.limit_kw, 0.0),
+        ("most_if_not", outlook.limit_kw, outlook.limit_kw),
+    ):
+        problem.set_coefficients(problem.rows(row), sold, per_sold)
+        problem.set_bounds(row, upper=np.where(unsettled, limit, np.inf))

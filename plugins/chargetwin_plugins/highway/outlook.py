@@ -75,7 +75,7 @@ def grid_limit_kw(
 
 
 def timetable(context: Context, station: str, start: datetime) -> tuple[list[str], Real, Real]:
-    """The sessions of the trucks that are there or booked, what each can take by slot, and what it is owed."""
+    """The trucks that are there or booked: their sessions, what each can take by slot, and is owed."""
     asset, now = context.site.stations[station], context.now
     now_s, strongest_kw = (now - start).total_seconds(), max(plug.max_kw for plug in asset.plugs.values())
     stays: dict[str, tuple[float, float, float, float]] = {}

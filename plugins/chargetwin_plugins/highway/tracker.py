@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import timedelta
+from math import sqrt
 
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, Field, NonNegativeFloat, PositiveFloat
@@ -62,14 +63,14 @@ class StationTracker(Controller):
         situation = self._situation(context, -p_kw[grid.assets.index(config.pv)] if config.pv else 0.0)
         point = np.array([p_kw[columns].sum(), q_kvar[columns].sum()])
         p_kw[columns] = q_kvar[columns] = 0.0
+        limit_kw = situation.limit_kw
         for _ in range(2):
             p_kw[columns[0]], q_kvar[columns[0]] = before = point
             rows, room_kw = grid_rows(
                 site, grid, p_kw, q_kvar, columns[0], config.voltage_margin_pu, measured.v_offset_pu
             )
-            active, reactive = track(
-                replace(situation, grid_rows=rows, limit_kw=situation.limit_kw.clip(max=room_kw))
-            )
+            situation = replace(situation, grid_rows=rows, limit_kw=limit_kw.clip(max=room_kw))
+            active, reactive = track(situation)
             point = np.array([active[:, 0].sum(), reactive[0]])
             if np.abs(point - before).max() < FAR_KW:
                 break
@@ -149,9 +150,9 @@ class StationTracker(Controller):
         """Chargers give the reactive power first, as it costs the battery losses and the plant output."""
         config, site, first, left_kvar = self.config, context.site, FIRST_PLUG, q_kvar
 
-        def take_kvar(rated_kva: Real, active_kw: Real) -> float:
+        def take_kvar(rated_kva: Real, active_kw: Real, most_kvar: float = np.inf) -> float:
             nonlocal left_kvar
-            room_kvar = float(np.sqrt((rated_kva**2 - active_kw**2).clip(min=0)).sum())
+            room_kvar = min(float(np.sqrt((rated_kva**2 - active_kw**2).clip(min=0)).sum()), most_kvar)
             taken_kvar = min(max(left_kvar, -room_kvar), room_kvar)
             left_kvar -= taken_kvar
             return round(taken_kvar, 2) + 0.0
@@ -160,18 +161,20 @@ class StationTracker(Controller):
             if name is not None:
                 plugs = site.stations[name].plugs
                 part, first = slice(first, first + len(plugs)), first + len(plugs)
-                # A truck's last few watt-hours must also get past the charger's error.
-                on = p_kw[part] > (IDLE_KW if name == config.cars else 0.0)
-                on &= name == config.cars or situation.truck_kwh[:, 0] > 0
-                ceilings_kw = np.where(on, p_kw[part] + CHARGER_ERROR_KW, 0.0).round(2)
-                ceilings_kw = ceilings_kw.clip(max=situation.rated_kva[part])
-                yield from (
-                    Target(f"{name}.{plug}", kw) for plug, kw in zip(plugs, ceilings_kw.tolist(), strict=True)
-                )
-                total_kw = min(float(ceilings_kw.sum()) + CHARGER_ERROR_KW, site.stations[name].limit_kw)
-                yield Target(
-                    name, total_kw, take_kvar((situation.rated_kva * situation.reactive)[part], ceilings_kw)
-                )
+                station, rated_kva = site.stations[name], situation.rated_kva[part]
+                if name == config.cars:
+                    used_kw, ceilings_kw, total_kw = _car_ceilings_kw(situation, p_kw, q_kvar)
+                else:  # A truck's last few watt-hours must also get past the charger's error.
+                    on = (p_kw[part] > IDLE_KW) | ((situation.truck_kwh[:, 0] > 0) & (p_kw[part] > 0))
+                    used_kw = ceilings_kw = np.where(on, p_kw[part] + CHARGER_ERROR_KW, 0.0).clip(
+                        max=rated_kva
+                    )
+                    total_kw = float(used_kw.sum())
+                for plug, kw in zip(plugs, ceilings_kw.round(2).tolist(), strict=True):
+                    yield Target(f"{name}.{plug}", kw)
+                total_kw = min(round(total_kw + CHARGER_ERROR_KW, 2) if total_kw else 0.0, station.limit_kw)
+                most_kvar = sqrt(max((station.rated_kva or 0.0) ** 2 - total_kw**2, 0.0))
+                yield Target(name, total_kw, take_kvar(rated_kva, used_kw, most_kvar))
         with_droop_kw = np.abs(p_kw[:PV]) + situation.bid_kw[0]
         yield Target(config.battery, float(p_kw[BESS]), take_kvar(situation.rated_kva[:PV], with_droop_kw))
         if config.pv:
@@ -182,6 +185,21 @@ class StationTracker(Controller):
             yield Target(
                 config.pv, ceiling_kw, take_kvar(situation.rated_kva[PV:FIRST_PLUG], np.array([ceiling_kw]))
             )
+
+
+def _car_ceilings_kw(situation: Situation, p_kw: Real, q_kvar: float) -> tuple[Real, Real, float]:
+    """What each plug is to draw, its ceiling, and the ceiling on them all.
+
+    Only a car that is held back has a ceiling of its own. The total leaves what the grid can spare, up to
+    one plug's power, so that a car which arrives between two steps need not wait for the next.
+    """
+    plugs = slice(FIRST_PLUG, FIRST_PLUG + len(situation.taper_per_h))
+    cars_kw, rated_kva = p_kw[plugs].clip(min=0), situation.rated_kva[plugs]
+    held_back = cars_kw < situation.highest_kw[plugs, 0] - IDLE_KW
+    _, per_kvar, room_kw = situation.grid_rows[0]
+    spare_kw = min(room_kw - per_kvar * q_kvar, situation.limit_kw[0]) - p_kw.sum() - situation.bid_kw[0]
+    spare_kw = np.clip(spare_kw, 0.0, rated_kva.max()) if np.isnan(situation.level_kw[0]) else 0.0
+    return cars_kw, np.where(held_back, cars_kw, rated_kva), round(float(cars_kw.sum() + spare_kw), 2)
 
 
 def _pv_limit_kw(context: Context, plan: StationPlan | None) -> float | None:
