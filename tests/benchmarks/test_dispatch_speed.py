@@ -41,9 +41,11 @@ def test_80_scenarios_solve_10_times_faster_than_highs_from_pyomo(pytestconfig):
     seconds, objective, peak_mb = ours(80, pytestconfig.rootpath)
     problem = case(clusters=20, step_s=300)
     start = time.process_time()
-    reference = solve_with_highs(plain_model(*problem))
+    # With its defaults HiGHS takes far longer than this, so the optimum comes from its interior-point method.
+    finished = solve_with_highs(plain_model(*problem), time_limit=30 * seconds)
     highs_s = time.process_time() - start
-    print(f"\n{seconds:.1f} s and {peak_mb:.0f} MB, against {highs_s:.0f} s: {highs_s / seconds:.0f} times")
+    print(f"\n{seconds:.1f} s and {peak_mb:.0f} MB, against {'' if finished else 'over '}{highs_s:.0f} s")
+    reference = finished or solve_with_highs(plain_model(*problem), solver="ipm", run_crossover="off")
     print(f"optimum {objective:.3f} against {reference:.3f}")
     assert objective == pytest.approx(reference, rel=1e-3)
     assert peak_mb < 2000

@@ -115,8 +115,12 @@ def plain_model(site, scenarios, method):
     return m
 
 
-def solve_with_highs(model):
-    """With every default."""
-    result = pyo.SolverFactory("appsi_highs").solve(model)
+def solve_with_highs(model, **options):
+    """The optimum, or `None` if it ran into a `time_limit`."""
+    solver = pyo.SolverFactory("appsi_highs")
+    result = solver.solve(model, options=options, load_solutions=False)
+    if result.solver.termination_condition == pyo.TerminationCondition.maxTimeLimit:
+        return None
     assert pyo.check_optimal_termination(result)
+    solver.load_vars()
     return np.float64(pyo.value(model.cost))
