@@ -8,7 +8,7 @@ bound. Here each power is split into a part for the hour being sold and a part f
 """
 
 from functools import lru_cache
-from typing import Literal
+from typing import Any, Literal
 
 import pyomo.environ as pyo
 
@@ -32,13 +32,13 @@ def template(reserve: Reserve, phase: int, trucks: int, whole: bool) -> Problem:
     m.truck, m.short = pyo.Var(fleet, slots, bounds=(0, None)), pyo.Var(fleet, bounds=(0, None))
     m.sold = pyo.Var(hours, bounds=(0, 1), domain=pyo.Binary if whole else pyo.Reals)
 
-    def each_slot(name: str, rule: object) -> None:
+    def each_slot(name: str, rule: Any) -> None:
         m.add_component(name, pyo.Constraint(slots, rule=rule))
 
-    def trucks_kw(k: int) -> object:
+    def trucks_kw(k: int) -> Any:
         return sum(m.truck[i, k] for i in fleet)
 
-    def before(k: int) -> object:
+    def before(k: int) -> Any:
         return m.stored[k - 1] if k else 0
 
     each_slot(  # 11g

@@ -126,7 +126,7 @@ def _whole_hours(outlook: Outlook, terms: Terms) -> tuple[Outlook, Solution]:
         for threshold in SOLD_ABOVE:
             sold = relaxed["sold"] > threshold
             if sold.tobytes() not in tried:
-                settled = replace(outlook, firm_kw=sold * terms.bid_kw)
+                settled = replace(outlook, firm_kw=np.where(sold, terms.bid_kw, 0.0))
                 solution = tried[sold.tobytes()] = _posed(settled, terms).solve(tolerance=TOLERANCE)
                 if solution.objective - relaxed.objective <= terms.gap * abs(solution.objective):
                     return settled, solution

@@ -29,8 +29,7 @@ from .tracking import BESS, FIRST_PLUG, PV, Situation, track
 
 PV_PROBE_SHARE = 0.05
 """Of its rating: how much more a plant at its ceiling is offered, to find out what the sun gives."""
-FAR_KW = 500.0
-"""After a larger move than this, the voltage is linearised again at the answer."""
+LINEARISATIONS, LINEAR_WITHIN_PU = 3, 2e-4
 BASELINE_LIFE_IN_PERIODS = 3
 
 
@@ -61,18 +60,17 @@ class StationTracker(Controller):
         columns = [grid.assets.index(name) for name in config.members]
         p_kw, q_kvar = measured.p_kw.copy(), measured.q_kvar.copy()
         situation = self._situation(context, -p_kw[grid.assets.index(config.pv)] if config.pv else 0.0)
-        point = np.array([p_kw[columns].sum(), q_kvar[columns].sum()])
+        here, limit_kw, margin_pu = columns[0], situation.limit_kw, config.voltage_margin_pu
+        station_kw, station_kvar = p_kw[columns].sum(), q_kvar[columns].sum()
         p_kw[columns] = q_kvar[columns] = 0.0
-        limit_kw = situation.limit_kw
-        for _ in range(2):
-            p_kw[columns[0]], q_kvar[columns[0]] = before = point
-            rows, room_kw = grid_rows(
-                site, grid, p_kw, q_kvar, columns[0], config.voltage_margin_pu, measured.v_offset_pu
-            )
+        p_kw[here], q_kvar[here] = station_kw + situation.bid_kw[0], station_kvar
+        for _ in range(LINEARISATIONS):  # Again, while the answer's AC power flow eats into the margin.
+            rows, room_kw = grid_rows(site, grid, p_kw, q_kvar, here, margin_pu, measured.v_offset_pu)
             situation = replace(situation, grid_rows=rows, limit_kw=limit_kw.clip(max=room_kw))
             active, reactive = track(situation)
-            point = np.array([active[:, 0].sum(), reactive[0]])
-            if np.abs(point - before).max() < FAR_KW:
+            p_kw[here], q_kvar[here] = active[:, 0].sum() + situation.bid_kw[0], reactive[0]
+            lowest_pu = grid.solve(p_kw, q_kvar).v_pu.min() + measured.v_offset_pu
+            if lowest_pu > site.grid.v_min_pu + margin_pu - LINEAR_WITHIN_PU:
                 break
         battery_kw = round(float(active[BESS, 0]), 2) + 0.0
         yield from self._targets(

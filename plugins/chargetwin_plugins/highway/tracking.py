@@ -7,6 +7,7 @@ leaves beside its active power (20s to 20v), and the sum stays within all that r
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -74,13 +75,13 @@ def _template(steps_min: tuple[float, ...], cars: int, trucks: int) -> Problem:
     m.behind = pyo.Var(fleet, steps, bounds=(0, None))
     m.beyond, m.off_band, m.off_level, m.size = (pyo.Var(steps, bounds=(0, None)) for _ in range(4))
 
-    def got(unit: int, k: int) -> object:
+    def got(unit: int, k: int) -> Any:
         return sum(dt[j] * m.p[unit, j] for j in range(k + 1))
 
-    def size(unit: int, k: int) -> object:
+    def size(unit: int, k: int) -> Any:
         return m.size[k] if unit == BESS else -m.p[unit, k] if unit == PV else m.p[unit, k]
 
-    def both_ways(name: str, rule: object) -> None:
+    def both_ways(name: str, rule: Any) -> None:
         m.add_component(name, pyo.Constraint((1, -1), steps, rule=rule))
 
     m.balance = pyo.Constraint(steps, rule=lambda _, k: sum(m.p[:, k]) - m.grid[k] == 0)  # 20e
