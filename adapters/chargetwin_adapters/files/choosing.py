@@ -11,10 +11,11 @@ from .reading import NotTheTable
 from .sheet import Sheet
 from .timing import PARTS, Timing
 from .units import fits
-from .words import HOUR, IDENTIFIER, folded, matching, words
+from .words import HOUR, IDENTIFIER, folded, matching, vocabulary, words
 
 MOST_LABELS = 2000
 REPEATS_OF_A_LONG_TABLE = 0.1
+BESIDE_THE_VALUE = vocabulary("cost costs kosten cout fee ean serial")
 
 
 def choose_series(sheet: Sheet, timing: Timing) -> tuple[str, "pd.Series[bool] | None"]:
@@ -89,6 +90,8 @@ def _value_header(sheet: Sheet, headers: list[str], wanted: str) -> str:
             for h in found
             if fits(h, kind) or not (words(h) & IDENTIFIER.union(HOUR, *PARTS) or h.startswith("column 1"))
         ]
+        if kind != "price":
+            plain = [h for h in plain if fits(h, kind) or not words(h) & BESIDE_THE_VALUE] or plain
         found = [header for header in found if folded(header) in ("value", kind)] or plain or found
     euros = [header for header in found if "EUR" in header]
     if len(found) > len(euros) == 1 == len({re.sub("[A-Z]{3}", "", header) for header in found}):

@@ -19,8 +19,10 @@ STATED = vocabulary("stated requested estimated planned expected desired")
 ENERGY = vocabulary(
     "energy energie energia energi consumption verbrauch consumed delivered charged volume wanted"
 )
-NOT_DELIVERED = STATED | vocabulary("capacity battery per price cost fee max peak soc")
-DURATION = vocabulary("duration dauer duree stay connected parking dwell")
+NOT_DELIVERED = STATED | vocabulary(
+    "capacity battery per price preis cost fee max peak soc anfangszahlerstand endzahlerstand"
+)
+DURATION = vocabulary("duration dauer duree stay connected parking dwell ladedauer hh")
 SECONDS = {
     "h": 3600,
     "hours": 3600,
@@ -69,6 +71,7 @@ def find_fields(sheet: Sheet) -> Fields:
         sheet, given.pop("departure", None), leaving, UNPLUGGED, arrival[:1] * (len(arrival) == 2)
     )
     lasting = [h for h in sheet.shaped("clock", "number") if words(h) & DURATION and h not in arrival]
+    lasting.sort(key=lambda h: bool(words(h) & {"charging", "charge", "ladedauer"}))
     duration = next((h for h in lasting if sheet.shapes[h] == "clock" or words(h) & SECONDS.keys()), None)
     for name, missing in (("arrival", not arrival), ("departure", not departure and not duration)):
         if missing:

@@ -1,5 +1,6 @@
 """Finds the table in a grid of cells: its title lines, its header and its first row of data."""
 
+import re
 from collections import Counter
 
 import pandas as pd
@@ -15,6 +16,7 @@ from .words import TIME, words
 DATED = ("stamp", "date", "range")
 MOST_DATED_TITLES = 3
 MOST_HEADER_ROWS = 4
+DATE_IN_PARTS = r"(19|20)\d\d;\d\d?;\d\d?;\d\d?;."
 
 Row = list[str]
 
@@ -30,6 +32,8 @@ def under_header(name: str, grid: pd.DataFrame) -> Columns:
     body = grid.loc[first:]
     if header:
         _check_width(name, body, _width(header))
+    elif re.match(DATE_IN_PARTS, ";".join(rows[first])):
+        header = ["year", "month", "day", "hour", *[""] * (grid.shape[1] - 4)]
     names: list[str] = []
     for number, text in enumerate(header or [""] * grid.shape[1], 1):
         names.append(text if text and header.count(text) == 1 else f"{text} column {number}".strip())

@@ -45,6 +45,7 @@ def without_other_rows(sheet: Sheet, timing: Timing) -> tuple[Sheet, Timing, Sta
         return sheet, timing, stamps
     last_lines = pd.Series(unread.index[~unread]).groupby(unread.index[~unread] // LINES_PER_MEMBER).max()
     reasons: dict[str, list[Any]] = {}
+    footers = []
     for row in unread.index[unread]:
         cells = [str(cell) for cell in sheet.cells.loc[row].dropna()]
         if set(cells) <= set(sheet.cells):
@@ -53,6 +54,7 @@ def without_other_rows(sheet: Sheet, timing: Timing) -> tuple[Sheet, Timing, Sta
             reason = "they hold totals"
         elif 0 < row - last_lines.get(row // LINES_PER_MEMBER, np.inf) <= LONGEST_FOOTER:
             reason = "they stand under the table, and have no time"
+            footers.append(" ".join(cells))
         else:
             cell = timing.start[row]
             what = "empty" if pd.isna(cell) else f"{cell!s:.60}".join("''")
@@ -62,7 +64,7 @@ def without_other_rows(sheet: Sheet, timing: Timing) -> tuple[Sheet, Timing, Sta
         reading.skip(reason, rows)
     kept = ~unread
     return (
-        sheet.rows(kept),
+        replace(sheet.rows(kept), footers=footers),
         timing.rows(kept),
         replace(stamps, clock=stamps.clock[kept], offset_s=stamps.offset_s[kept]),
     )
@@ -118,7 +120,7 @@ def _readings(reading: Reading, timing: Timing, stamps: Stamps, zone: tzinfo) ->
     elif timing.end is not None:
         yield _from_ranges(reading, timing, stamps, zone), "starts and ends"
     else:
-        given, why = reading.options.stamps, _why_ends(timing, stamps)
+        given, why = reading.options.stamps, _why_ends(timing, stamps, zone)
         if given == "start" or (given is None and not why):
             yield Edges(to_utc(stamps, zone), None, zone), "starts of intervals"
         if given != "start":
@@ -129,8 +131,11 @@ def _readings(reading: Reading, timing: Timing, stamps: Stamps, zone: tzinfo) ->
                 yield Edges(None, to_utc(stamps, zone), zone), marks
 
 
-def _why_ends(timing: Timing, stamps: Stamps) -> str:
+def _why_ends(timing: Timing, stamps: Stamps, zone: tzinfo) -> str:
     said, first, last = words(timing.label), stamps.clock.min(), stamps.clock.max()
+    if stamps.offset_s.notna().all():
+        times = to_utc(stamps, zone)
+        first, last = (time.tz_convert(zone).tz_localize(None) for time in (times.min(), times.max()))
     if said & END and not said & START:
         return "the header says"
     if stamps.ends_a_day:

@@ -33,6 +33,7 @@ class Sheet:
     cells: pd.DataFrame
     reading: Reading
     titles: list[str] = field(default_factory=list)
+    footers: list[str] = field(default_factory=list)
 
     @cached_property
     def shapes(self) -> dict[str, Shape]:

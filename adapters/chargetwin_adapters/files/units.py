@@ -34,7 +34,7 @@ def unit_of(text: str) -> Unit | None:
 
     # Without a slash, `p kw` is a power and not pence.
     money = rf"(?:({HUNDREDTHS})\.? ?(?:/|per|pro|(?=kwh))|(?:{CURRENCIES}|prices?) ?(?:/|per|pro)?|/|per )"
-    if (found := find(rf"{money} ?([km])w(h|\)? ?/? ?h)?")) and not re.match("[pc] ?kwh", found[0]):
+    if (found := find(rf"{money} ?([km])w(h[re]?|\)? ?/? ?h)?")) and not re.match("[pc] ?kwh", found[0]):
         scale = (1e3 if found[2] == "k" else 1.0) / (100 if found[1] else 1)
         name = f"{'hundredths' if found[1] else 'money'} per {_watts(found[2], found[3])}"
         return Unit(name, "price" if found[3] else "capacity price", scale)

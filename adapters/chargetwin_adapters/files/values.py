@@ -32,13 +32,15 @@ USUAL_UNIT = {
 
 
 def find_unit(sheet: Sheet, header: str) -> Unit | None:
-    """From the option, the header, the cells, a column of units, or a title: the first that names one."""
+    """From the option, the header, the cells, a legend, a column of units or a title: the first to
+    name one."""
     reading, wanted = sheet.reading, QUANTITIES[sheet.reading.request.kind]
     if given := reading.options.unit:
         if (unit := unit_of(given)) is None or unit.quantity not in wanted:
             raise reading.error(f"the unit {given!r} is not one of {reading.request.kind}.")
         return unit
     texts = [header, unit_in_cells(sheet, header)]
+    texts += [line for line in (*sheet.titles, *sheet.footers) if line.startswith(f"{header}:")]
     for other in sheet.shaped("text"):
         if words(other) & {"unit", "units", "einheit", "unite", "uom", "enhet"}:
             if len(names := sheet.cells[other].dropna().unique()) > 1:

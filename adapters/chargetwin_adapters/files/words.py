@@ -16,10 +16,12 @@ TIME = vocabulary(
     "fecha hora data ora dato tid tijd aika period periode interval ts dt utc epoch unix"
 )
 START = vocabulary(
-    "start started starts begin beginn from von ab debut de inicio inizio fra van startdate starttime"
+    "start started starts begin beginn from von ab debut de inicio inizio fra van startdate starttime "
+    "startzeit startdatum ladebeginn ladestart anfang"
 )
 END = vocabulary(
-    "end ended ending ends ende to until till bis fin fine til tot stop stopped slut enddate endtime"
+    "end ended ending ends ende to until till bis fin fine til tot stop stopped slut enddate endtime "
+    "endzeit enddatum ladeende"
 )
 NOT_THE_INTERVAL = vocabulary(
     "published publish publication created updated modified ingested exported issued"

@@ -69,6 +69,11 @@ TEXTS = {
     "spaces": lines("time  kW", lambda t, v: f"{t:%Y-%m-%d %H:%M}  {v}"),
     "ends": lines("Interval end,kWh", lambda t, v: f"{t.tz_localize(None) + HOUR:%Y-%m-%d %H:%M},{v}"),
     "ends on the new clock": lines("time,kW", lambda t, v: f"{t + HOUR:%Y-%m-%d %H:%M},{v}"),
+    "ends with offsets": lines("Horodate;kW", lambda t, v: f"{(t + HOUR).isoformat()};{v}"),
+    "a legend below": lambda kw: (
+        lines("time,P", lambda t, v: f"{t:%Y%m%d:%H%M},{1000 * v}")(kw) + "\nP: PV system power (W)\n"
+    ),
+    "a cost beside it": lines("DATE,USAGE,UNITS,COST", lambda t, v: f"{t:%F %R},{v},kWh,$0.05"),
     "24:00": lines("Date;Heure;kW", lambda t, v: f"{t:%d/%m/%Y};{t.hour + 1:02}:00;{v}"),
     "range": lines("MTU,kW", lambda t, v: f"{t:%d.%m.%Y %H:%M} - {t + HOUR:%d.%m.%Y %H:%M},{v}"),
     "short range": lines("MTU,kW", lambda t, v: f"{t:%d.%m.%Y %H:%M} - {(t.hour + 1) % 24:02}:00,{v}"),
@@ -82,6 +87,7 @@ TEXTS = {
         ",Hours,kW", lambda t, v: f"{t:%d-%m-%Y},{t.hour:02}\xa0-\xa0{(t.hour + 1) % 24:02},{v}"
     ),
     "parts": lines("Year,Month,Day,Hour,kW", lambda t, v: f"{t.year},{t.month},{t.day},{t.hour},{v}"),
+    "bare parts": lines("MARGINALPDBC;", lambda t, v: f"{t:%Y;%m;%d};{t.hour + 1};{v};"),
     "hour ending": lines("date,hour,kW", lambda t, v: f"{t:%F},{t.hour + 1},{v}"),
     "periods": by_day(
         "Data;Ora;kW", lambda day: (f"{t:%Y%m%d};{n};{v}" for n, (t, v) in enumerate(day.items(), 1))

@@ -20,6 +20,10 @@ TABLES = {
     "one date": "Datum;Beginn;Ende;Energie [Wh]\n13.06.2024;08:00;09:30;12500\n13.06.2024;22:30;06:00;40000",
     "duration": "Start Date,Total Duration (hh:mm:ss),Energy (kWh),GHG Savings (kg)\n"
     "6/13/2024 8:00,1:30:00,12.5,5\n6/13/2024 22:30,7:30:00,40,16",
+    "compounds": "Startzeit;Endzeit;Energie (kWh)\n"
+    "2024-06-13 08:00;2024-06-13 09:30;12,5\n2024-06-13 22:30;2024-06-14 06:00;40",
+    "a time that lasts": "start_date;charging_time_hh_mm_ss;energy_kwh\n"
+    "2024-06-13 08:00;01:30:00;12.5\n2024-06-13 22:30;07:30:00;40",
     "meter": "startTime,stopTime,meterStart,meterStop\n"
     "2024-06-13T06:00Z,2024-06-13T07:30Z,1000000,1012500\n2024-06-13T20:30Z,2024-06-14T04:00Z,1012500,1052500",
     "charging ends earlier": "Plug in,Charging end,Plug out,kWh requested,kWh delivered\n"
