@@ -5,6 +5,7 @@ from ._core.guard.connection import share_fairly
 from ._core.history.opening import open_histories
 from ._core.history.view import Histories, NamedHistory
 from ._core.loop import Loop
+from ._core.needs import check_needs
 from ._core.registry import local_file, plugin_packages, registry
 from ._core.requests import Requests
 from ._core.site.histories import positive_duration
@@ -17,6 +18,7 @@ __all__ = [
     "NamedHistory",
     "Requests",
     "World",
+    "check_needs",
     "load_site",
     "local_file",
     "open_histories",

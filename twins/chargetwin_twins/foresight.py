@@ -18,6 +18,8 @@ LABEL = "This run had perfect forecasts. It is a bound, which no real site can r
 class PerfectForecast(Forecaster):
     """Gives tomorrow's history as tomorrow's forecast. Only a replay can run it, and says so."""
 
+    publishes = (Ensemble,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 900
         at: time = time(7)

@@ -25,6 +25,9 @@ class Model(ABC):
     hears: ClassVar[tuple[type[Message], ...]] = ()
     """The plugins' messages that it reacts to, such as prices."""
 
+    publishes: ClassVar[tuple[type[Measurement], ...]] = ()
+    """What `readings` gives."""
+
     devices: Sequence[Device] = ()
     """They replace the twin's own for the assets of their names."""
 

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from chargetwin import Health, InputError, Message, PowerFlowError
 from chargetwin.grid import build_grid
-from chargetwin.runtime import LoadedSite, Loop, World, load_site, open_histories
+from chargetwin.runtime import LoadedSite, Loop, World, check_needs, load_site, open_histories
 
 from .coverage import check_coverage
 from .devices.device import Clock
@@ -106,6 +106,7 @@ class Replay:
             notes.append(f"The twin has faults: {', '.join(kinds)}.")
         world = World(public, build_grid(public, site.folder, site.label), histories, seed, start)
         twin = build_twin(public, settings, world.grid, histories, Clock(start, settings.step_s, seed))
+        check_needs(site, control, [kind.kind for kind in twin.publishes])
         return cls(
             site,
             settings,

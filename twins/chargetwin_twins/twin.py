@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from chargetwin import (
     PCC,
     Battery,
+    BatteryReading,
     Frequency,
     Measurement,
     Message,
@@ -20,6 +21,7 @@ from chargetwin import (
     Setpoint,
     Site,
     Station,
+    StationReading,
 )
 from chargetwin.grid import Flows, Grid
 from chargetwin.runtime import Histories
@@ -58,8 +60,18 @@ class Twin:
         self._frequency = Profile(self._sources.get("frequency"), clock, site.grid.nominal_hz)
         self._samplers = [self._sampler(device.name, device.reading) for device in self.devices]
         self._samplers.append(self._sampler(PCC, self._read_pcc))
-        if "frequency" in self._sources or any(fault.kind == "frequency" for fault in settings.faults):
+        has_frequency = "frequency" in self._sources or any(f.kind == "frequency" for f in settings.faults)
+        if has_frequency:
             self._samplers.append(self._sampler("grid", self._read_frequency))
+        there = {
+            BatteryReading: site.batteries,
+            StationReading: site.stations,
+            PmuReading: site.pmus,
+            Meter: True,
+            Frequency: has_frequency,
+        }
+        self.publishes: list[type[Message]] = [kind for kind, devices in there.items() if devices]
+        self.publishes += [kind for model in self.models for kind in model.publishes]
         self._pmus = TwinPmus(site, grid)
         self._samplers += [self._sampler(name, partial(self._read_pmu, name)) for name in site.pmus]
         self._stepper = grid.stepper()

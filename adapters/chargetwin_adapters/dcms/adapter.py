@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from chargetwin import Adapter, Emulator, Link, Rig, Setpoint
+from chargetwin import Adapter, Emulator, Link, Rig, Setpoint, StationReading
 
 from .settings import DcmsConfig
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 class DcmsAdapter(Adapter):
     """GoFast chargers by DCMS 0.9 or 2.0, in the wire format of a mapping file."""
+
+    publishes = (StationReading,)
 
     Config = DcmsConfig
     config: DcmsConfig

@@ -24,6 +24,8 @@ INTERVALS_PER_MESSAGE = 2000
 class FeedAdapter(Adapter):
     """Prices or the sky class, from a watched file or a polled URL."""
 
+    publishes = (HistoryUpdate,)
+
     Config = FeedConfig
     config: FeedConfig
 

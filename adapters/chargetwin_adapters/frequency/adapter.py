@@ -26,6 +26,8 @@ WATCH_EVERY_S = 0.2
 class FrequencyAdapter(Adapter):
     """The grid frequency from PMUs, Modbus meters or HTTP, checked, with failover."""
 
+    publishes = (Frequency,)
+
     Config = FrequencyConfig
     config: FrequencyConfig
 

@@ -2,7 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from chargetwin import Adapter, Emulator, Link, Rig, Setpoint
+from chargetwin import (
+    Adapter,
+    BatteryReading,
+    Emulator,
+    Frequency,
+    Irradiance,
+    Link,
+    Meter,
+    Rig,
+    Setpoint,
+    StationReading,
+)
 
 from .settings import ModbusConfig
 
@@ -12,6 +23,8 @@ if TYPE_CHECKING:
 
 class ModbusAdapter(Adapter):
     """A battery, meter, inverter, sensor or charger on Modbus TCP, by SunSpec or a register map."""
+
+    publishes = (Meter, BatteryReading, StationReading, Irradiance, Frequency)
 
     Config = ModbusConfig
     config: ModbusConfig

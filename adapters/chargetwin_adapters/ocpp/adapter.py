@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from chargetwin import Adapter, Emulator, Link, Rig, Setpoint
+from chargetwin import Adapter, Emulator, Link, Rig, Setpoint, StationReading
 
 from .settings import OcppConfig
 
@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 class OcppAdapter(Adapter):
     """A central system for OCPP 1.6J and 2.0.1 chargers."""
+
+    publishes = (StationReading,)
 
     Config = OcppConfig
     config: OcppConfig

@@ -2,7 +2,7 @@
 
 from contextlib import aclosing
 
-from chargetwin import Adapter, Emulator, Link, Rig
+from chargetwin import Adapter, Emulator, Frequency, Link, Meter, PmuReading, Rig
 
 from ..wire.retry import keep_trying
 from ..wire.status import Status
@@ -14,6 +14,8 @@ from .settings import PmuConfig
 
 class PmuAdapter(Adapter):
     """Phasors, power and frequency from an IEEE C37.118 stream."""
+
+    publishes = (PmuReading, Meter, Frequency)
 
     Config = PmuConfig
     config: PmuConfig

@@ -50,6 +50,9 @@ class Plugin:
     kind: ClassVar[str]
     Config: ClassVar[type[Table]]
 
+    publishes: ClassVar[tuple[type[Message], ...] | None] = None
+    """The messages that it may publish, besides notices and health. Left out, it may publish any."""
+
     def __init__(self, config: Any) -> None:
         self.config = config
 
@@ -61,6 +64,12 @@ class ControlPlugin(Plugin, ABC):
 
     class State(BaseModel):
         """What the plugin remembers between steps. Kept in `self.state`, it survives a restart."""
+
+    needs: ClassVar[tuple[type[Message], ...]] = ()
+    """Messages that it cannot work without. A site in which nothing publishes one is refused."""
+
+    reads: ClassVar[tuple[type[Message], ...]] = ()
+    """Other messages that it uses if they are there."""
 
     wakes_on: ClassVar[tuple[type[Message], ...]] = ()
     """Message types that cause a step at once, besides the periodic ones."""

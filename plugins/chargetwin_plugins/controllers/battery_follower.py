@@ -13,14 +13,21 @@ from chargetwin import (
     Context,
     Controller,
     DispatchPlan,
+    Frequency,
     Meter,
     PluginConfig,
     Target,
 )
 
+from ..reserve import FcrBaseline, FcrBid
+
 
 class BatteryFollower(Controller):
     """Holds the PCC on the dispatch plan with one battery."""
+
+    needs = (Meter, BatteryReading, DispatchPlan)
+    reads = (FcrBid, FcrBaseline, Frequency)
+    publishes = ()
 
     class Config(PluginConfig):
         battery: BatteryId = "bess"

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from chargetwin import AssetId, Context, Controller, Frequency, MissingInput, Offset, PluginConfig
 
-from ..reserve import activation, bid_kw, recovering
+from ..reserve import FcrBaseline, FcrBid, activation, bid_kw, recovering
 
 
 class FcrDroop(Controller):
@@ -12,6 +12,10 @@ class FcrDroop(Controller):
 
     Without a fresh frequency it waits, and the reserve counts as undelivered.
     """
+
+    needs = (Frequency, FcrBid)
+    reads = (FcrBaseline,)
+    publishes = ()
 
     class Config(PluginConfig):
         asset: AssetId = "bess"

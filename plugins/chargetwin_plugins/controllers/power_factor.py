@@ -26,6 +26,9 @@ def compensation_kvar(p_kw: float, q_kvar: float, power_factor: float) -> float:
 class PowerFactor(Controller):
     """Holds the power factor at the PCC with what active power leaves of the battery's rating."""
 
+    needs = (Meter, BatteryReading)
+    publishes = ()
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 5
         battery: BatteryId = "bess"

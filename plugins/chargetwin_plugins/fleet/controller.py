@@ -20,6 +20,10 @@ ONE_AMPERE_STEPS = 25
 class FleetDroop(Controller):
     """Delivers FCR from V2G chargers that run only at a few efficient levels."""
 
+    needs = (Shares, Frequency)
+    reads = (StationReading, ChosenLevels)
+    publishes = ()
+
     class Config(PluginConfig):
         stations: tuple[StationId, ...] = ()
         """By default all."""

@@ -63,6 +63,9 @@ class FleetLevels(Planner):
     """Chooses the chargers' levels from the last hours' frequency, again whenever the fleet's size
     has changed."""
 
+    needs = (Shares,)
+    publishes = (ChosenLevels,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         rule: Rule = "staggered"

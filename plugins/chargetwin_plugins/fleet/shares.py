@@ -52,6 +52,9 @@ class Shares(Message):
 class FleetShares(Planner):
     """Sells what the plugged cars can give both ways, around a baseline that still charges them in time."""
 
+    needs = (StationReading,)
+    publishes = (Shares, FcrBid, FcrBaseline)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 10
         stations: tuple[StationId, ...] = ()

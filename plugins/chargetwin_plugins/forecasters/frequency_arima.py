@@ -28,6 +28,9 @@ def fit_autoregression(means_hz: Sequence[float], lags: Sequence[int]) -> dict[i
 class FrequencyArima(Forecaster):
     """Learns from the frequency that the site measures, and so needs no history."""
 
+    reads = (Frequency,)
+    publishes = (FrequencyForecast,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         lags: tuple[PositiveInt, ...] = Field((1, 2, 24), min_length=1)

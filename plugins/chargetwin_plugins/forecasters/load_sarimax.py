@@ -38,6 +38,8 @@ class Fit(BaseModel):
 class LoadSarimax(Forecaster):
     """Forecasts each load, PV plant and station. Each member adds one past day's departure from the usual."""
 
+    publishes = (Forecast, Ensemble)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 900
         days: int = Field(28, ge=FEWEST_DAYS + 1, le=60)

@@ -44,6 +44,10 @@ def conditioned(members: Real, seen_kw: dict[int, float], step_s: float) -> Real
 class Nowcaster(Forecaster):
     """Forecasts the rest of the day of each metered load and PV plant."""
 
+    needs = (Ensemble,)
+    reads = (Meter,)
+    publishes = (Nowcast,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 900
 

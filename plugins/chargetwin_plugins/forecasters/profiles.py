@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from chargetwin import Context, Forecaster, Load, Notice, Output, Pv, day_span
+from chargetwin import Context, Forecast, Forecaster, Load, Notice, Output, Pv, day_span
 from chargetwin.ensembles import Ensemble
 
 from .day_ahead import LearningConfig, mean_of
@@ -93,6 +93,8 @@ def odd_days(energies: "pd.Series[float]", classes: Mapping[date, str], wanted: 
 
 class ProfileMixtures(Forecaster):
     """Draws possible days of each load and PV plant, by season and by day type or sky class."""
+
+    publishes = (Ensemble, Forecast)
 
     class Config(LearningConfig):
         samples: int = Field(60, ge=1, le=200)

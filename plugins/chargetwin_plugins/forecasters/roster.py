@@ -6,7 +6,18 @@ from typing import Self
 
 from pydantic import Field, PositiveFloat, ValidationInfo, model_validator
 
-from chargetwin import Context, Forecaster, Output, Site, StationId, Table, day_span, local_time, suggest
+from chargetwin import (
+    Context,
+    Forecast,
+    Forecaster,
+    Output,
+    Site,
+    StationId,
+    Table,
+    day_span,
+    local_time,
+    suggest,
+)
 from chargetwin.ensembles import ForecastSession, SessionEnsemble, session_power
 
 from .day_ahead import DayAheadConfig, mean_of
@@ -20,6 +31,8 @@ class Shift(Table):
 
 class Roster(Forecaster):
     """Forecasts a fleet whose vehicles each have a plug, and are on it except during their daily shift."""
+
+    publishes = (SessionEnsemble, Forecast)
 
     class Config(DayAheadConfig):
         station: StationId

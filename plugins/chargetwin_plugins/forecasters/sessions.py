@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from chargetwin import Context, Forecaster, Notice, Output, Station, day_span
+from chargetwin import Context, Forecast, Forecaster, Notice, Output, Station, day_span
 from chargetwin.ensembles import ForecastSession, SessionEnsemble, session_power
 
 from .day_ahead import LearningConfig, mean_of
@@ -33,6 +33,8 @@ def _fitted(rows: bytes, max_order: int) -> tuple[Model, Score]:
 
 class SessionMixtures(Forecaster):
     """Draws possible days of each station from Gaussian mixtures, by season and day type."""
+
+    publishes = (SessionEnsemble, Forecast)
 
     class Config(LearningConfig):
         samples: int = Field(300, ge=1, le=5000)

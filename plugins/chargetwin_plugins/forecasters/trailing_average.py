@@ -53,6 +53,8 @@ def recent_past(context: Context, history: str, days: int, step_s: int) -> "pd.S
 class TrailingAverage(Forecaster):
     """Forecasts each load, PV plant and station as the mean of its recent days."""
 
+    publishes = (Forecast,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 900
         days: PositiveInt = 21

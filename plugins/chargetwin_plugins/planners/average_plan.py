@@ -29,6 +29,10 @@ def correction_kw(battery: Battery, soc: float, hours: float) -> float:
 class AveragePlan(Planner):
     """Plans the sum of the forecasts and the grid's losses, plus what recentres the batteries."""
 
+    needs = (Forecast,)
+    reads = (BatteryReading,)
+    publishes = (DispatchPlan,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         step_s: PositiveInt = 300

@@ -35,6 +35,9 @@ class BackupWindow(Window):
 class BackupReserve(Planner):
     """Announces the reserve, and stops any discharge into it. List it first, so that its bound wins."""
 
+    reads = (BatteryReading,)
+    publishes = (BackupLevel,)
+
     class Config(PluginConfig):
         battery: BatteryId = "bess"
         energy_kwh: NonNegativeFloat = 0.0

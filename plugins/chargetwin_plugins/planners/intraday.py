@@ -20,6 +20,7 @@ from chargetwin import (
     Output,
     Planner,
     PluginConfig,
+    StationReading,
 )
 from chargetwin.ensembles import Ensemble, ForecastSession, Nowcast, PlanOutlook, SessionEnsemble
 
@@ -83,6 +84,11 @@ def _table(days: Iterable[Iterable[ForecastSession]]) -> Real:
 class Intraday(Planner):
     """Forecasts the batteries' charge to the end of the plan, and steers them clear of full and empty."""
 
+    needs = (DispatchPlan,)
+    reads = (BatteryReading, PlanOutlook, SessionEnsemble, Ensemble, Nowcast, Forecast, StationReading)
+    publishes = (Steering,)
+    wakes_on = (DispatchPlan,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 300
         tolerance_kw: NonNegativeFloat = 0.6
@@ -104,7 +110,6 @@ class Intraday(Planner):
         spent_kw2s: float = 0.0
         """The integral of the squared offset, under this plan."""
 
-    wakes_on = (DispatchPlan,)
     config: Config
     state: State
 

@@ -13,6 +13,8 @@ from chargetwin.fleets import DownCommitment, UpCommitment
 class RandomCommitments(Planner):
     """Commits stations a day ahead to hourly reserves that are drawn at random, up and down."""
 
+    publishes = (UpCommitment, DownCommitment)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 3600
         stations: tuple[StationId, ...]

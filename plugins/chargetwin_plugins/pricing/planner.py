@@ -23,6 +23,9 @@ class ChargingPricer(Planner):
     """Prices charging so that enough cars come for the committed reserve, or for the most profit
     within that."""
 
+    reads = (StationReading, RoadTraffic, UpCommitment, DownCommitment)
+    publishes = (ChargingPrice,)
+
     class Config(StationConfig):
         period_s: PositiveFloat = 3600
         law: Literal["constant", "commitment", "optimal"] = "optimal"

@@ -25,6 +25,10 @@ def split_rates(
 class RateSplit(Controller):
     """Charges at the nominal rate, and moves off it by the committed reserve as the frequency asks."""
 
+    needs = (StationReading,)
+    reads = (Frequency, UpCommitment, DownCommitment)
+    publishes = ()
+
     Config = StationConfig
     config: StationConfig
 

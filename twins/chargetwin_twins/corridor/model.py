@@ -68,6 +68,7 @@ class GroupStation(Commanded):
 
 class Roads(Model):
     Config = RoadSettings
+    publishes = (RoadTraffic,)
     hears = (ChargingPrice,)
 
     def __init__(self, config: RoadSettings, site: Site, clock: Clock) -> None:

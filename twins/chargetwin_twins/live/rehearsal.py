@@ -24,9 +24,6 @@ log = logging.getLogger("chargetwin")
 
 def simulated_devices(site: LoadedSite, world: World, duration: timedelta | None) -> Part:
     _check_histories(world, duration)
-    RealTimeTwin(
-        site, world
-    )  # So that a mistake in its tables is bad input, and not a part that keeps dying.
 
     async def serve(bus: Bus) -> None:
         twin = RealTimeTwin(site, world)

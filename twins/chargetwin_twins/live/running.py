@@ -39,6 +39,7 @@ from ..runs.summary import describe_inputs, finish_run
 from .recording import Recording
 from .rehearsal import emulated_devices, simulated_devices
 from .sampling import STEP_S
+from .simulation import RealTimeTwin
 
 log = logging.getLogger("chargetwin")
 
@@ -82,8 +83,15 @@ def run(
     stand_in = partial(simulated_devices if simulate else emulated_devices, file, world, length)
     if devices == "real" and (made_up := [name for name, h in world.histories.items() if h.synthetic]):
         log.warning("these histories are synthetic, and forecasts will follow them: %s", ", ".join(made_up))
+    simulated = RealTimeTwin(file, world).publishes if simulate else None
     with launch(
-        file, world, control, shadow=shadow, stand_in=None if devices == "real" else stand_in, only=only
+        file,
+        world,
+        control,
+        shadow=shadow,
+        stand_in=None if devices == "real" else stand_in,
+        simulated=simulated,
+        only=only,
     ) as started:
         reader = started.keys("reader") if folder else None
         span = started.run(length.total_seconds() if length else None)

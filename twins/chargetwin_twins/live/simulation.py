@@ -37,6 +37,7 @@ class RealTimeTwin:
             self.now().replace(microsecond=0), min(settings.step_s, LONGEST_STEP_S), world.seed
         )
         self._twin = build_twin(world.site, settings, world.grid, world.histories, self._clock)
+        self.publishes = self._twin.publishes
         self._readings: dict[tuple[type, str], Measurement] = {}
         self._steady_frequency = "frequency" not in world.histories
         self._first = self._measure()

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -11,6 +11,8 @@ from functools import partial
 
 from ..context import World
 from ..errors import ChargetwinError, InputError, suggest
+from ..messages import Message
+from ..needs import adapter_messages, check_needs
 from ..registry import registry
 from ..site.loading import LoadedSite
 from .broker import Broker, own_broker
@@ -53,9 +55,14 @@ def launch(
     *,
     shadow: str | None = None,
     stand_in: Callable[[], Part] | None = None,
+    simulated: Collection[type[Message]] | None = None,
     only: Sequence[str] = (),
 ) -> Iterator[Launch]:
-    """`stand_in` makes the part that replaces the adapters. `only` names the parts to run here."""
+    """`only` names the parts to run here.
+
+    `stand_in` makes the part that replaces the adapters. If it does without them, `simulated` is what it
+    publishes.
+    """
     settings, rehearsal = LiveSettings.of(site), stand_in is not None
     if only and not settings.servers:
         raise InputError(f"{site.label}: --only needs live.servers, as the other parts must find the broker.")
@@ -70,6 +77,11 @@ def launch(
         if name not in valid:
             raise InputError(f"--only is {name!r}, which is no part of this run. {suggest(name, valid)}")
     chosen = set(only or valid)
+
+    measured = adapter_messages(site) if simulated is None else [kind.kind for kind in simulated]
+    for name, part in ((control, "control"), (shadow, "shadow")):
+        if name and part in chosen and measured is not None:
+            check_needs(site, name, [*measured, *settings.external], live=True)
 
     parts = []
     if shadow and "shadow" in chosen:

@@ -43,6 +43,8 @@ class LiveSettings(Table):
     """How long a silent holder keeps the site. By default half the guard's timeout."""
     folder: Path | None = None
     """Where the run's own broker keeps the journal and the site's state."""
+    external: tuple[str, ...] = ()
+    """The kinds of message that components of your own put on the bus, such as `dispatch-plan`."""
     health: Annotated[str, Field(pattern=r"^.+:\d{1,5}$")] = "127.0.0.1:0"
     """Where the health endpoint listens. Port 0 takes a free one."""
 

@@ -69,10 +69,9 @@ class LoadedSite:
 
         return re.sub(r"\$\{(\w+)\}", secret, value) if isinstance(value, str) else value
 
-    def _build(self, table: Mapping[str, Any], key: str, base: type[P]) -> P:
-        settings = dict(table)
-        name = settings.pop("plugin", None)
-        if not isinstance(name, str):
+    def plugin_class(self, table: Mapping[str, Any], key: str, base: type[P]) -> type[P]:
+        """The class that the table at `key` names."""
+        if not isinstance(name := table.get("plugin"), str):
             raise InputError(f"{self.label}: {key}.plugin is missing. `chargetwin plugins` lists them.")
         try:
             plugin = registry().plugin(name, self.folder)
@@ -80,6 +79,11 @@ class LoadedSite:
             raise InputError(f"{self.label}: {key}.plugin: {error}") from None
         if not issubclass(plugin, base):
             raise InputError(f"{self.label}: {key}.plugin is {name!r}, whose kind is {plugin.kind}.")
+        return plugin
+
+    def _build(self, table: Mapping[str, Any], key: str, base: type[P]) -> P:
+        plugin = self.plugin_class(table, key, base)
+        settings = {name: value for name, value in table.items() if name != "plugin"}
         config = check_table(plugin.Config, settings, file=self.label, key=key, context=self.file)
         try:
             return plugin(config)

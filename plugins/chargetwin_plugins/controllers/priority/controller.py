@@ -77,6 +77,11 @@ class Present:
 class PriorityCharging(Controller):
     """Gives a shared limit first to the cars that ask least, pay most, or came first."""
 
+    needs = (StationReading,)
+    reads = (Meter, ChargingLimit, DriverOffer)
+    publishes = ()
+    wakes_on = (ChargingLimit,)
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 10
         stations: tuple[StationId, ...] = ()
@@ -108,7 +113,6 @@ class PriorityCharging(Controller):
         inputs: dict[str, float] = {}
         stepped: datetime | None = None
 
-    wakes_on = (ChargingLimit,)
     config: Config
     state: State
 

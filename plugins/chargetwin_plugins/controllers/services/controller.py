@@ -22,7 +22,7 @@ from chargetwin import (
 
 from ...reserve import FcrBaseline, FcrBid, activation, bid_kw
 from ...reservoir import Reservoir
-from ...services import QUARTER, RESPONSE_ALLOWANCE, ShavingTarget
+from ...services import QUARTER, RESPONSE_ALLOWANCE, BackupLevel, FrequencyForecast, ShavingTarget
 from .charge import TURN_H, Course
 from .quarter import Quarter
 
@@ -38,6 +38,9 @@ CEILING_STEP_KW = 5.0
 class BatteryServices(Controller):
     """Sets the battery's baseline: shaving, recharge and charge management. Keeps room for the bid."""
 
+    needs = (Meter, BatteryReading)
+    reads = (StationReading, Frequency, FcrBid, ShavingTarget, BackupLevel, FrequencyForecast)
+    publishes = (FcrBaseline,)
     wakes_on = (FcrBid, ShavingTarget)
 
     class Config(PluginConfig):

@@ -11,16 +11,20 @@ from chargetwin import (
     Context,
     Controller,
     DispatchPlan,
+    Forecast,
+    Frequency,
     Meter,
     Notice,
     Output,
     PluginConfig,
+    PmuReading,
     StationReading,
     Target,
 )
+from chargetwin.ensembles import Nowcast
 
 from ...cars import need_kwh
-from ...reserve import response_kw
+from ...reserve import FcrBaseline, FcrBid, response_kw
 from ...steering import Steering
 from .allocation import share_out
 from .claims import shortfall_kwh
@@ -36,6 +40,21 @@ LEAST_RESPONSE = 0.1
 
 class DispatchTracker(Controller):
     """Tracks the plan with batteries and chargers, within the grid's limits."""
+
+    needs = (Meter,)
+    reads = (
+        DispatchPlan,
+        Steering,
+        BatteryReading,
+        StationReading,
+        PmuReading,
+        Nowcast,
+        Forecast,
+        FcrBid,
+        FcrBaseline,
+        Frequency,
+    )
+    publishes = ()
 
     class Config(PluginConfig):
         solve_s: PositiveFloat = 30

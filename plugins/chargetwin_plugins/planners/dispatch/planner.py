@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from chargetwin import (
+    BatteryReading,
     Context,
     DispatchPlan,
     Forecast,
@@ -17,9 +18,10 @@ from chargetwin import (
     PluginConfig,
     PowerFlowError,
     Site,
+    StationReading,
     day_span,
 )
-from chargetwin.ensembles import PlanOutlook
+from chargetwin.ensembles import Ensemble, PlanOutlook, SessionEnsemble
 from chargetwin.grid import Grid, build_grid
 from chargetwin.solver import SolverError
 
@@ -36,6 +38,11 @@ NOTABLE_SHORTFALL_KWH = 1.0
 
 class DayAheadPlanner(Planner):
     """Plans tomorrow's power at the PCC over scenarios, with batteries, plugs and the grid's limits."""
+
+    needs = (Forecast,)
+    reads = (Ensemble, SessionEnsemble, BatteryReading, StationReading)
+    publishes = (DispatchPlan, PlanOutlook)
+    wakes_on = (Forecast,)
 
     class Config(Method, PluginConfig):
         period_s: PositiveFloat = 5
@@ -62,7 +69,6 @@ class DayAheadPlanner(Planner):
         sent: dict[date, datetime] = {}
         """When each day's plan was made. One that is still on its way must not be made again."""
 
-    wakes_on = (Forecast,)
     config: Config
     state: State
 

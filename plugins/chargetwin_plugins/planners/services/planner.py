@@ -28,7 +28,7 @@ from ...forecasters.whole_days import whole_days
 from ...intervals import mean_powers
 from ...reserve import FcrBid
 from ...reservoir import Reservoir
-from ...services import BACKUP_LEAD, ShavingTarget, backup_kwh, billing_period, in_force
+from ...services import BACKUP_LEAD, BackupLevel, ShavingTarget, backup_kwh, billing_period, in_force
 from .bidding import Bidder, Real, Slot, Terms, by_rule, by_sharing
 from .target import best_target, holdable_targets
 
@@ -41,6 +41,9 @@ COARSE = 4
 
 class ServiceRule(Planner):
     """Sets the shaving target for each billing period, and gives each slot to either FCR or shaving."""
+
+    reads = (Ensemble, BackupLevel)
+    publishes = (FcrBid, ShavingTarget)
 
     bidder: ClassVar[Bidder] = by_rule
 
