@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from chargetwin import Forecast, Frequency, InputError, Meter, Notice, PlugReading, StationReading
+from chargetwin.solver import Problem, SolverError
 from chargetwin.testing import Bench
 from chargetwin_plugins.controllers.fcr_droop import FcrDroop
 from chargetwin_plugins.highway.baselines import ConstantRate, VoltageRules
@@ -129,7 +130,7 @@ def test_a_sold_hour_is_held_level_under_the_droop(bench):
         Frequency(source="grid", frequency_hz=49.96),
     )
     measure(bench, cars=cars(bench, 2))
-    assert bench.published(FcrBaseline)[-1].values[0] == pytest.approx(100 - 240, abs=0.5)
+    assert bench.published(FcrBaseline)[-1].values[-1] == pytest.approx(100 - 240, abs=0.5)
     assert bench.setpoint("bess").p_kw == pytest.approx(100 - 240 - 0.4 * 250, abs=0.5)
 
 
@@ -200,6 +201,21 @@ def test_missing_prices_and_forecasts_are_named_and_still_planned_for(bench):
     assert "Spot prices have not come" in texts
     assert "cars has no forecast" in texts
     assert len(bench.published(StationPlan)[-1].values) == 96
+
+
+def test_a_failed_solve_is_named_and_trucks_still_charge(bench, monkeypatch):
+    def fail(*_, **__):
+        raise SolverError("PIQP stopped")
+
+    monkeypatch.setattr(Problem, "solve", fail)
+    bench.start(EconomicPlanner, **STATION, reserve="stacked")
+    bench.start(StationTracker, **STATION)
+    prices(bench)
+    measure(bench, cars=cars(bench, 3), trucks=truck(bench, 2))
+    assert sum("PIQP stopped" in notice.text for notice in bench.published(Notice)) == 2
+    assert not bench.published(FcrBid)
+    assert bench.setpoint("cars").p_kw == 0
+    assert bench.setpoint("trucks").plugs["t"] > 275 / 2
 
 
 def test_a_constant_rate_finishes_just_in_time(bench):

@@ -23,9 +23,10 @@ SHOWN = [
 
 
 def figures(out, control, **options):
-    run = replay(
-        "highway", control=control, settings={"twin.step_s": STEP_S}, out=out, overwrite=True, **options
-    )
+    settings = {"twin.step_s": STEP_S}
+    if control == "stacked-perfect":
+        control, settings["control.stacked.forecast.plugin"] = "stacked", "perfect-forecast"
+    run = replay("highway", control=control, settings=settings, out=out, overwrite=True, **options)
     run.check()
     kpis = pd.Series(run.summary["kpis"])
     kpis["before_wear"] = kpis["profit"] + kpis["wear_cost"]
@@ -69,8 +70,9 @@ def test_the_gain_over_the_rules_is_the_papers(days, control, column):
     assert gain(days, control, "rules", column) >= PAPER_GAINS[control]
 
 
-def test_forecast_error_costs_at_most_two_percent(days):
-    assert gain(days, "empc-fcr", "empc-fcr-perfect") >= -0.02
+@pytest.mark.parametrize("control", ["empc-fcr", "stacked"])
+def test_forecast_error_costs_at_most_two_percent(days, control):
+    assert gain(days, control, f"{control}-perfect") >= -0.02
 
 
 def test_stacked_bids_earn_five_percent_more(days):

@@ -88,7 +88,9 @@ class VoltageRules(Controller):
         can_give_kw = min(max(soc - config.soc_low, 0.0) * kw_per_soc, battery.rated_kva)
         can_take_kw = min(max(config.soc_high - soc, 0.0) * kw_per_soc, battery.rated_kva)
         station, cars = site.stations[config.cars], context.latest(StationReading, config.cars).plugs
-        wanted_kw = sum(most_kw(car, station.plugs[name]) for name, car in cars.items())
+        wanted_kw = sum(
+            most_kw(car, station.plugs[name]) for name, car in cars.items() if name in station.plugs
+        )
         battery_kw = min(max(room_kw - min(wanted_kw, station.limit_kw), -can_give_kw), can_take_kw)
         yield Target(config.battery, battery_kw)
         yield Target(config.cars, min(max(room_kw - battery_kw, 0.0), station.limit_kw))

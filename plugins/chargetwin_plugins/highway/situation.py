@@ -58,10 +58,12 @@ def truck_due_kwh(
     return np.asarray((owed_kwh - then_kwh.clip(0, owed_kwh)).clip(max=max_kw * ends_s / 3600))
 
 
-def operator_limit_kw(context: Context, starts_s: Real) -> Real:
-    times = [context.now + timedelta(seconds=s) for s in starts_s]
+def operator_limit_kw(context: Context, ends_s: Real) -> Real:
+    """By step, the lower of the limits at its two ends: chargers need time to ramp down."""
+    times = [context.now + timedelta(seconds=s) for s in (0, *ends_s)]
     limits = ((context.schedule(ImportLimit, at=time), time) for time in times)
-    return np.array([limit.at(time) if limit else np.inf for limit, time in limits])
+    edges_kw = np.array([limit.at(time) if limit else np.inf for limit, time in limits])
+    return np.asarray(np.minimum(edges_kw[:-1], edges_kw[1:]))
 
 
 def reactive_kvar(context: Context) -> tuple[float, float, float]:

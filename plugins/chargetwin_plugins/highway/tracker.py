@@ -8,11 +8,12 @@ from math import sqrt
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, Field, NonNegativeFloat, PositiveFloat
 
-from chargetwin import PCC, BatteryReading, Context, Controller, Meter, Output, Pv, Target
+from chargetwin import PCC, BatteryReading, Context, Controller, Meter, Notice, Output, Pv, Target
+from chargetwin.solver import SolverError
 
 from ..controllers.tracking.estimation import estimate
 from ..reserve import FcrBaseline, bid_kw
-from .baselines import CHARGER_ERROR_KW
+from .baselines import CHARGER_ERROR_KW, constant_rates_kw
 from .economics import IDLE_KW
 from .messages import StationPlan
 from .situation import (
@@ -30,7 +31,6 @@ from .tracking import BESS, FIRST_PLUG, PV, Situation, track
 PV_PROBE_SHARE = 0.05
 """Of its rating: how much more a plant at its ceiling is offered, to find out what the sun gives."""
 LINEARISATIONS, LINEAR_WITHIN_PU = 3, 2e-4
-BASELINE_LIFE_IN_PERIODS = 3
 
 
 class StationTracker(Controller):
@@ -45,16 +45,41 @@ class StationTracker(Controller):
         """The horizon. The paper has fifteen steps of 1."""
         drift_min: NonNegativeFloat = 3
         """Minutes of the full bid that are kept each way, beyond the market's endurance."""
+        response_s: NonNegativeFloat = 0.4
+        """How late the battery follows a new target. The declared baseline allows for it."""
 
     class State(BaseModel):
         level: tuple[AwareDatetime, float] | None = None
         """A sold hour, and the power that is held through it."""
+        battery_kw: float = 0.0
         pv_ceiling_kw: float | None = None
 
     config: Config
     state: State
 
     def step(self, context: Context) -> Iterable[Output]:
+        config, before_kw = self.config, self.state.battery_kw
+        try:
+            situation, p_kw, q_kvar = self._solve(context)
+        except SolverError as error:
+            self.state.battery_kw = 0.0
+            yield Notice(text=f"The battery rests, and cars get their safe power: {error}.")
+            yield Target(config.battery, 0.0)
+            yield Target(config.cars, context.site.stations[config.cars].safe_kw)
+            rates = constant_rates_kw(context, config.trucks, config.period_s) if config.trucks else {}
+            yield from (Target(f"{config.trucks}.{plug}", kw) for plug, kw in rates.items())
+        else:
+            self.state.battery_kw = p_kw[BESS] = round(float(p_kw[BESS]), 2) + 0.0
+            yield from self._targets(context, situation, p_kw, q_kvar)
+        if bid_kw(context):
+            battery_kw = self.state.battery_kw
+            first_kw = battery_kw + (before_kw - battery_kw) * min(config.response_s / config.period_s, 1.0)
+            yield FcrBaseline(
+                start=context.now, step_s=config.period_s, values=(first_kw, battery_kw, battery_kw)
+            )
+
+    def _solve(self, context: Context) -> tuple[Situation, Real, float]:
+        """The first step's active power for each converter, and reactive power for them all."""
         config, site, grid = self.config, context.site, context.grid
         measured = estimate(context, context.latest(Meter, PCC))
         columns = [grid.assets.index(name) for name in config.members]
@@ -72,13 +97,7 @@ class StationTracker(Controller):
             lowest_pu = grid.solve(p_kw, q_kvar).v_pu.min() + measured.v_offset_pu
             if lowest_pu > site.grid.v_min_pu + margin_pu - LINEAR_WITHIN_PU:
                 break
-        battery_kw = round(float(active[BESS, 0]), 2) + 0.0
-        yield from self._targets(
-            context, situation, np.append(battery_kw, active[PV:, 0]), float(reactive[0])
-        )
-        if situation.bid_kw[0]:
-            life_s = BASELINE_LIFE_IN_PERIODS * config.period_s
-            yield FcrBaseline(start=context.now, step_s=life_s, values=(battery_kw,))
+        return situation, active[:, 0], float(reactive[0])
 
     def _situation(self, context: Context, sun_kw: float) -> Situation:
         config, site, now = self.config, context.site, context.now
@@ -123,7 +142,7 @@ class StationTracker(Controller):
             truck_kwh=np.array(due_kwh).reshape(len(trucks), len(ends_s)),
             bid_kw=bids_kw,
             level_kw=self._levels_kw(context, plan, starts_s),
-            limit_kw=operator_limit_kw(context, starts_s),
+            limit_kw=operator_limit_kw(context, ends_s),
             reactive_kvar=reactive_kvar(context),
             grid_rows=np.zeros((2, 3)),
         )
