@@ -1,7 +1,6 @@
 """How a package adds to the twin: a model that simulates some of a site's assets, and the world around them.
 
-Offer a `Model` through the hook `chargetwin_models`.
-It runs for a site that has its `[twin.models.NAME]` table.
+Offer a `Model` through the hook `chargetwin_models`. A site runs it with a `[twin.models.NAME]` table.
 """
 
 from abc import ABC, abstractmethod
@@ -18,8 +17,7 @@ __all__ = ["Clock", "Commanded", "Device", "Model"]
 
 
 class Model(ABC):
-    """`Config` is its table. It draws only from `clock.rng`, so that any two control sets meet the
-    same world."""
+    """`Config` is its table. It draws only from `clock.rng`, so all control sets meet the same world."""
 
     Config: ClassVar[type[Table]] = Table
     hears: ClassVar[tuple[type[Message], ...]] = ()

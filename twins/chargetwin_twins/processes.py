@@ -18,8 +18,7 @@ Result = TypeVar("Result")
 def side_by_side(
     work: Callable[[Job], Result], jobs: Sequence[Job], workers: int | None
 ) -> Iterator[tuple[int, Result]]:
-    """Each job's place and its result, as they finish. One worker means this process.
-    The default is one a core."""
+    """Each job's place and result, as they finish. One worker is this process; the default is one a core."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers is {workers}, expected 1 or more.")
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1

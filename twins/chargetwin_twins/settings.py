@@ -15,6 +15,8 @@ DISPATCH_INTERVAL_S = 300
 
 
 class MeterModel(Table):
+    """How the twin measures an asset's power."""
+
     meter_noise_kw: NonNegativeFloat = 0.05
     """The standard deviation of a power reading's error."""
     meter_delay_s: NonNegativeFloat = 0.0
@@ -24,29 +26,44 @@ class MeterModel(Table):
 
 
 class PccModel(MeterModel):
+    """How the twin measures the power at the PCC."""
+
     meter_noise_kw: NonNegativeFloat = 0.1
     meter_delay_s: NonNegativeFloat = 1.0
 
 
 class FrequencyModel(Table):
+    """How the twin measures the grid's frequency."""
+
     meter_noise_hz: NonNegativeFloat = 0.0005
+    """The standard deviation of a reading's error."""
     meter_delay_s: NonNegativeFloat = 0.0
+    """From a reading to its arrival. It is rounded down to whole steps."""
     meter_period_s: PositiveFloat | None = None
+    """The time between readings. By default 1 s."""
 
 
 class PmuModel(Table):
+    """How the twin's PMU measures."""
+
     meter_noise_pu: NonNegativeFloat = 0.0001
     """The standard deviation of the error, as a share of the voltage and of the current."""
     meter_delay_s: NonNegativeFloat = 0.0
+    """From a reading to its arrival. It is rounded down to whole steps."""
     meter_period_s: PositiveFloat | None = None
+    """The time between readings. By default 5 s."""
 
 
 class CommandedModel(MeterModel):
+    """A simulated device that takes setpoints, such as a PV plant."""
+
     delay_s: NonNegativeFloat = 0.0
     """From a setpoint to the start of the response."""
 
 
 class BatteryModel(CommandedModel):
+    """A simulated battery, with the losses and lags that plugins do not know."""
+
     initial_soc: Fraction | None = None
     """By default the middle of the band."""
     loss_at_rated: Annotated[float, Field(ge=0, le=0.2)] = 0.06
@@ -62,6 +79,7 @@ class QueueModel(Table):
     patience: Duration = Field(timedelta(minutes=15), ge=timedelta())
     """How long a car waits for a plug."""
     longest_stay: Duration = Field(timedelta(hours=1), gt=timedelta())
+    """A car leaves its plug after this long, whatever it still lacks."""
     knee_soc: Fraction = 0.6
     """Beyond this state of charge, the power that a car accepts falls in a straight line."""
 
@@ -70,7 +88,9 @@ class StationModel(CommandedModel):
     """The defaults are the GoFast charger's, from Table 4 and Figure 21 of the EPFL report."""
 
     ramp_up_kw_per_s: PositiveFloat = 80 / 17.6
+    """How fast a car's power can rise."""
     ramp_down_kw_per_s: PositiveFloat = 80 / 7
+    """How fast a car's power can fall."""
     steady_error_scale: NonNegativeFloat = 1.0
     """Multiplies the measured shortfall of DC plugs against their setpoint."""
     never_pausing_share: Fraction = 0.5
@@ -95,15 +115,22 @@ class Cut(Table):
     """A link that `run --emulate` drops for a while."""
 
     adapter: str
+    """The adapter whose device goes away."""
     after: Duration
+    """From the start of the run."""
     lasts: Duration
+    """How long until the link is back."""
 
 
 class TwinSettings(Table):
+    """The simulated site, and the period that a replay covers by default."""
+
     step_s: Annotated[float, Field(ge=0.01)] = 1.0
+    """The simulation's time step, and that of the run's series. It must divide 300 s."""
     start: date | None = Field(None, alias="from")
     """The first day of the default period."""
     days: PositiveInt = 1
+    """The length of the default period."""
     hours: Annotated[float, Field(gt=0, le=24)] | None = None
     """A default period that is shorter than a day."""
     lead_in_h: Annotated[float, Field(ge=0, le=168)] = 24.0
@@ -111,8 +138,11 @@ class TwinSettings(Table):
     stay_longer: Annotated[float, Field(ge=0, le=0.1)] = 0.0
     """A car short of its energy stays on for up to this share of its recorded stay."""
     models: dict[str, dict[str, Any]] = {}
+    """Further simulations that belong to no single asset, such as `roads`, by their installed names."""
     faults: tuple[Fault, ...] = ()
+    """What goes wrong during a run, and when."""
     cuts: tuple[Cut, ...] = ()
+    """The links that `run --emulate` drops."""
     devices: dict[str, Any] = {}
     """The model of each asset and PMU, of the meter `pcc`, and of the frequency meter `grid`."""
 

@@ -8,6 +8,8 @@ from ..wire.settings import ChargerLogin, ListenerConfig, Port
 
 
 class DcmsConfig(ListenerConfig):
+    """The settings of the `dcms` adapter."""
+
     port: Port = 9001
     chargers: dict[str, ChargerLogin] = Field(min_length=1)
     mapping: str

@@ -13,8 +13,7 @@ COUNTER_WORDS = vocabulary(
     "counter register reading cumulative cumulated cumul zahlerstand zaehlerstand index stand lifetime"
 )
 MOST_DROPS = 0.1
-"""As a share of its changes. One that is reset each day stays under this; interval energy falls
-half the time."""
+"""As a share of its changes. A daily reset stays under this; interval energy falls half the time."""
 FEWEST_RISES = 30
 LEVEL_IN_RISES = 50
 LONGEST_DIP = 3

@@ -71,8 +71,7 @@ def without_other_rows(sheet: Sheet, timing: Timing) -> tuple[Sheet, Timing, Sta
 
 
 def find_edges(sheet: Sheet, timing: Timing, stamps: Stamps, valued: "pd.Series[bool]") -> Edges:
-    """Of the zones and the ways to stamp that may be meant, the first under which no row is
-    skipped or repeated."""
+    """The first zone and way to stamp that may be meant under which no row is skipped or repeated."""
     reading = sheet.reading
     attempts: list[tuple[int, int, Edges, str, str]] = []
     for zone, how in zones_of(sheet, timing.label):

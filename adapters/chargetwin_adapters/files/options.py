@@ -20,6 +20,8 @@ SessionField = Literal[
 
 
 class FileOptions(Table):
+    """Settles what a history's file leaves open."""
+
     time: str | None = None
     """The header of the time stamps or the dates."""
     date_order: Literal["day-first", "month-first", "year-first"] | None = None

@@ -32,8 +32,7 @@ USUAL_UNIT = {
 
 
 def find_unit(sheet: Sheet, header: str) -> Unit | None:
-    """From the option, the header, the cells, a legend, a column of units or a title: the first to
-    name one."""
+    """From the first to name one: the option, header, cells, legend, column of units or title."""
     reading, wanted = sheet.reading, QUANTITIES[sheet.reading.request.kind]
     if given := reading.options.unit:
         if (unit := unit_of(given)) is None or unit.quantity not in wanted:

@@ -23,8 +23,7 @@ PASSWORD_VARIABLE = "CHARGETWIN_READER_PASSWORD"
 def publish(
     site: str | Path, *, out: str | Path | None = None, settings: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
-    """Write provisioning files into `out`, or else push to `grafana.url`.
-    Returns a row for each thing made."""
+    """Write provisioning files into `out`, or else push to `grafana.url`. Returns a row for each thing."""
     loaded = load_site(site, settings=settings)
     tables = {
         k: v if k == "token" else loaded.with_secrets(v, f"grafana.{k}")

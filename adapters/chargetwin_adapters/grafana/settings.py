@@ -12,7 +12,10 @@ DATA_SOURCE_TYPE = "grafana-postgresql-datasource"
 
 
 class GrafanaSettings(Table):
+    """Where the site's dashboards and alerts go."""
+
     url: Annotated[str, Field(pattern=r"^https?://[^@\s]+$")] | None = None
+    """The address of the Grafana to push to."""
     token: str = "${GRAFANA_TOKEN}"
     """Of a service account that may write data sources, folders, dashboards and alert rules."""
     database: str | None = None

@@ -25,18 +25,24 @@ Registers = Mapping[int, int]
 
 
 class Point(Table):
+    """One value in a device's registers."""
+
     address: Address
     """As on the wire, counted from 0."""
     type: Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64"] = "uint16"
+    """The kind of number, which also sets how many registers it takes."""
     scale: float = 1.0
     """What one count is worth in chargetwin's unit and sign: 0.001 for watts, -0.001 for watts generated."""
     exponent_address: Address | None = None
     """A register that holds a further power of ten, as SunSpec's scale factors do."""
     table: Literal["holding", "input"] = "holding"
+    """Holding registers are read with function 3, and input registers with 4."""
     unit: Annotated[int, Field(ge=0, le=255)] | None = None
     """Set this if the point is at another unit id than the rest."""
     byte_order: Order = "big"
+    """Of the two bytes within a register."""
     word_order: Order = "big"
+    """Of the registers of a value that takes several."""
     unknown: tuple[float, ...] | None = None
     """Counts that mean "no value". By default the lowest of a signed type and the highest of an unsigned."""
     bits: dict[int, str] = {}

@@ -31,6 +31,8 @@ NEEDED: dict[Role, tuple[Quantity, ...]] = {
 
 
 class Write(Point):
+    """A register that is written for each setpoint."""
+
     value: Wanted | float
     """A part of the setpoint, or a constant such as a mode."""
     always: bool = False
@@ -56,22 +58,28 @@ class Plugs(Table):
     """For a station: the map's points repeat for each plug, at unit ids that follow each other."""
 
     first_unit: Annotated[int, Field(ge=0, le=255)]
+    """The unit id of the station's first plug."""
     occupied: tuple[int, ...] = Field(min_length=1)
     """The values of `state` that mean a car is connected."""
     free: tuple[int, ...] = Field(min_length=1)
-    """Those that mean none is. Any other value is a fault."""
+    """The values of `state` that mean no car is connected. Any other value is a fault."""
 
 
 class RegisterMap(Table):
+    """A map file for the `modbus` adapter."""
+
     byte_order: Order = "big"
+    """The default for the map's points: the order of the bytes within a register."""
     word_order: Order = "big"
-    """These two are the defaults of the map's points."""
+    """The default for the map's points: the order of a value's registers."""
     max_gap: NonNegativeInt = 0
     """How many unmapped registers one read may span. Many devices refuse to read any."""
     read: dict[Quantity, Point] = Field(min_length=1)
+    """Where the device keeps each quantity."""
     write: tuple[Write, ...] = ()
     """In order. Put the device's timer before the setpoint."""
     plugs: Plugs | None = None
+    """Needed for a station, and for nothing else."""
 
     @model_validator(mode="before")
     @classmethod

@@ -12,9 +12,14 @@ SUNSPEC = "sunspec"
 
 
 class ModbusAddress(Table):
+    """Where a Modbus TCP device is, and how to read it."""
+
     host: str
+    """The name or IP address of the device, or of its gateway."""
     port: Port = 502
+    """Its TCP port."""
     unit: Annotated[int, Field(ge=0, le=255)] = 1
+    """The unit id, which tells apart the devices behind one address."""
     map: str = SUNSPEC
     """`sunspec` to discover the registers, a bundled map such as `evtec`, or a TOML file."""
     period_s: PositiveFloat = 1.0
@@ -24,6 +29,8 @@ class ModbusAddress(Table):
 
 
 class ModbusConfig(ModbusAddress, AdapterConfig):
+    """The settings of the `modbus` adapter."""
+
     source: str = ""
     """For a device that is only read: its asset, `pcc`, `grid` (frequency), or an irradiance sensor."""
     invert: bool = False

@@ -23,6 +23,8 @@ PowerTable = tuple[tuple[NonNegativeFloat, NonNegativeFloat], ...]
 
 
 class OcppCharger(ChargerLogin):
+    """An OCPP charger that may connect, and its quirks."""
+
     unit: Literal["W", "A"] = "W"
     """The unit of its charging profiles."""
     limit_by_plug: bool = False
@@ -52,6 +54,8 @@ class OcppCharger(ChargerLogin):
 
 
 class OcppConfig(ListenerConfig):
+    """The settings of the `ocpp` adapter."""
+
     chargers: dict[str, OcppCharger] = Field(min_length=1)
     authorize: Literal["anyone"] | tuple[str, ...]
     """Who may charge: `"anyone"`, or a list of tokens."""

@@ -21,14 +21,20 @@ Phasors = Annotated[tuple[str, ...], AfterValidator(_check_count)]
 
 
 class PmuAddress(Table):
+    """Where an IEEE C37.118 stream comes from."""
+
     host: str
+    """The name or IP address of the PMU or the data concentrator."""
     port: Port = 4712
+    """The port on which it takes commands."""
     id: Id = 1
     """The stream's IDCODE."""
     transport: Literal["tcp", "udp"] = "tcp"
+    """How commands and frames travel."""
     configuration: Literal[1, 2, 3] = 2
     """The configuration frame to ask for."""
     local_host: str = LOOPBACK
+    """This machine's address on which `local_port` is opened."""
     local_port: Port | None = None
     """With `local_host`, where to receive UDP from a device that sends to a fixed port."""
     timeout_s: PositiveFloat = 3.0
@@ -41,8 +47,9 @@ class Measuring(Table):
     pmu: Id | None = None
     """The PMU's own IDCODE, if the stream has several."""
     voltage: Phasors = ()
-    """The phasors' names. Left out, they are found from CFG-3 or by their usual names."""
+    """The voltage phasors' names. Left out, they are found from CFG-3 or by their usual names."""
     current: Phasors = ()
+    """The current phasors' names, which are found in the same way if left out."""
     invert: bool = False
     """Set this if the current is measured against the direction of consumption."""
     nominal_kv: PositiveFloat | None = None
@@ -56,6 +63,8 @@ def nominal_kv(site: Site, name: str, measuring: Measuring) -> float | None:
 
 
 class PmuConfig(PmuAddress, AdapterConfig):
+    """The settings of the `c37118` adapter."""
+
     measures: dict[str, Measuring] = Field(min_length=1)
     """By what each stands for: one of the site's `pmus`, `pcc`, a load, a PV plant, or `grid` (frequency)."""
     period_s: NonNegativeFloat = 0.0

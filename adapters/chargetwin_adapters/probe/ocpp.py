@@ -26,8 +26,12 @@ NO_SITE = {
 
 
 class _Address(Table):
+    """Where the probe listens."""
+
     host: str
+    """An address of this machine."""
     port: Port
+    """The port that chargers dial."""
 
 
 class _Terminal:

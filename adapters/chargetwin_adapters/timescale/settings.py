@@ -20,17 +20,24 @@ class Reader(Table):
     """The read-only role, which the writer creates."""
 
     name: str = "chargetwin_reader"
+    """The role that Grafana logs in as. It must not be the writer's own."""
     password: Annotated[str, Field(min_length=1)]
+    """The password that the role is given. Write it as `${NAME}`."""
 
 
 class StoreSettings(Table):
+    """The TimescaleDB database that a live site writes to."""
+
     url: str
     """Such as `postgresql://chargetwin@db/chargetwin`."""
     password: str | None = None
+    """The writer's password. Write it as `${NAME}`."""
     keep: Annotated[Duration, Field(ge=SHORTEST_KEEP)] = timedelta(days=90)
     """For messages, readings, setpoints and status. Minute means, plans, sessions and events stay."""
     compress_after: Annotated[Duration, Field(ge=timedelta(days=1))] = timedelta(days=7)
+    """The age at which rows are compressed."""
     reader: Reader | None = None
+    """A read-only role to create, for Grafana."""
 
     @field_validator("url")
     @classmethod

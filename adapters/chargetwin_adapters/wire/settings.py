@@ -27,6 +27,8 @@ def site_of(info: ValidationInfo) -> Site | None:
 
 
 class Tls(Table):
+    """What a listener proves its identity with."""
+
     certificate: Path
     """A PEM file with the certificate and its chain."""
     key: Path | None = None
@@ -37,6 +39,7 @@ class ChargerLogin(Table):
     """A charger that may connect. Its name is the last part of the URL that it dials."""
 
     station: StationId
+    """The site's station that it is, or is a part of."""
     plugs: tuple[str, ...] = ()
     """The station's plugs, in the order of the charger's own numbers. By default all of them."""
     password: Annotated[SecretStr, Field(min_length=1)] | None = None
@@ -52,12 +55,15 @@ class ListenerConfig(AdapterConfig):
     host: str = LOOPBACK
     """The address to listen on. On any but loopback, every charger needs a password."""
     port: Port = 9000
+    """The port that chargers dial."""
     tls: Tls | None = None
+    """With this, chargers dial `wss://` in place of `ws://`."""
     max_frame_bytes: Annotated[int, Field(ge=1024)] = 65536
     """A larger message closes the connection."""
     max_messages_per_s: PositiveFloat = 50.0
-    """So does a charger that sends faster than this, after a burst of four seconds' worth."""
+    """A charger that sends faster than this, after a burst of four seconds' worth, is disconnected."""
     chargers: Mapping[str, ChargerLogin] = Field(min_length=1)
+    """Those that may connect, by the last part of the URL that each dials."""
 
     @model_validator(mode="after")
     def _check_chargers(self, info: ValidationInfo) -> Self:

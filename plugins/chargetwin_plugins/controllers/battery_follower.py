@@ -31,6 +31,7 @@ class BatteryFollower(Controller):
 
     class Config(PluginConfig):
         battery: BatteryId = "bess"
+        """The battery that makes up the difference from the plan."""
         smoothing_s: PositiveFloat = 5.0
         """The time constant on the measured load. Keep it at three times any delay that time stamps hide."""
 

@@ -19,6 +19,7 @@ class FcrDroop(Controller):
 
     class Config(PluginConfig):
         asset: AssetId = "bess"
+        """The asset whose power follows the frequency."""
 
     config: Config
 

@@ -32,6 +32,7 @@ class PowerFactor(Controller):
     class Config(PluginConfig):
         period_s: PositiveFloat = 5
         battery: BatteryId = "bess"
+        """The battery whose converter gives the reactive power."""
         power_factor: float | None = Field(None, gt=0, le=1)
         """By default the tariff's `free_power_factor`."""
 

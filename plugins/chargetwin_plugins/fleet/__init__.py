@@ -1,2 +1,1 @@
-"""Frequency reserve from V2G chargers that each decide alone, after Ziras, Zecchino and Marinelli
-(PSCC 2018)."""
+"""Frequency reserve from V2G chargers that each decide alone, after Ziras et al. (PSCC 2018)."""

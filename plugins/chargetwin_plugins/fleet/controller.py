@@ -28,9 +28,9 @@ class FleetDroop(Controller):
         stations: tuple[StationId, ...] = ()
         """By default all."""
         rule: Rule = "staggered"
+        """How a charger picks between the two levels nearest to its request."""
         levels: Levels | None = None
-        """By default three modes, or for `droop` 25 steps each way.
-        `fleet-levels` overrides it, and the rule."""
+        """Shares of the rating. By default -1, 0 and 1, or for `droop` 25 steps each way."""
         steps: PositiveInt | None = None
         """Even levels, with this many from idle to full."""
         rotation_s: PositiveFloat = 3600

@@ -31,6 +31,8 @@ CANDIDATES = [
 
 
 class ChosenLevels(Message):
+    """The power levels that V2G chargers are to use, and the rule. They override the controller's own."""
+
     levels: Levels
     rule: Rule
 
@@ -60,8 +62,7 @@ def best_levels(
 
 
 class FleetLevels(Planner):
-    """Chooses the chargers' levels from the last hours' frequency, again whenever the fleet's size
-    has changed."""
+    """Chooses the chargers' levels from the last hours' frequency, and again when the fleet changes."""
 
     needs = (Shares,)
     publishes = (ChosenLevels,)
@@ -69,12 +70,17 @@ class FleetLevels(Planner):
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         rule: Rule = "staggered"
+        """The chargers' rule that the levels are chosen for. It overrides the controller's."""
         most_error_percent: PositiveFloat = 1.0
+        """The bound on the fleet's mean error, against its rating."""
         most_switching_percent: PositiveFloat = 20.0
+        """The bound on the share of seconds in which a charger changes its level."""
         efficiency: EfficiencyCurve = TYPICAL_EFFICIENCY
+        """Pairs of a share of a charger's rating and its efficiency there."""
         candidates: tuple[Levels, ...] = ()
         """By default some 130 symmetric sets."""
         history: str = "frequency"
+        """The history of the frequency."""
 
     class State(BaseModel):
         chargers: int = 0

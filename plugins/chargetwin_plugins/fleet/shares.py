@@ -1,5 +1,4 @@
-"""The slow layer: tells each charger its baseline, its share of the reserve and its place, and
-sells the sum."""
+"""The slow layer: tells each charger its baseline, its share of the reserve and its place. Sells the sum."""
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
@@ -60,7 +59,9 @@ class FleetShares(Planner):
         stations: tuple[StationId, ...] = ()
         """By default all. Only plugs that can discharge take part."""
         soc_min: Fraction = 0.2
+        """No car is discharged below this."""
         soc_max: Fraction = 0.9
+        """No car is charged above this."""
         usual_stay_h: PositiveFloat = 8
         """For a driver who states no departure."""
 

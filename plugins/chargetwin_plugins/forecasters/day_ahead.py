@@ -8,8 +8,11 @@ from chargetwin import Forecast, PluginConfig
 
 
 class DayAheadConfig(PluginConfig):
+    """The settings of every forecaster that draws tomorrow's possible days."""
+
     period_s: PositiveFloat = 300
     step_s: PositiveInt = 900
+    """The length of the forecast's intervals. It must divide an hour."""
     at: time = time(23, 30)
     """The local time at which it forecasts tomorrow."""
 
@@ -22,6 +25,8 @@ class DayAheadConfig(PluginConfig):
 
 
 class LearningConfig(DayAheadConfig):
+    """The settings of those that learn from history."""
+
     look_back_days: PositiveInt = 410
     """Far enough to see the whole of this season a year ago."""
     holidays: tuple[date, ...] = ()

@@ -45,6 +45,7 @@ class LoadSarimax(Forecaster):
         days: int = Field(28, ge=FEWEST_DAYS + 1, le=60)
         """How many logged days it learns from."""
         refit_days: PositiveInt = 28
+        """How long a fit serves before its parameters are estimated again."""
         at: time = time(7)
         """The local time at which it forecasts tomorrow."""
 

@@ -98,6 +98,7 @@ class ProfileMixtures(Forecaster):
 
     class Config(LearningConfig):
         samples: int = Field(60, ge=1, le=200)
+        """How many days to draw."""
         sky: str = "sky"
         """The history of sky classes. Without it, all classes are mixed."""
         min_days: PositiveInt = 3

@@ -24,9 +24,14 @@ from .day_ahead import DayAheadConfig, mean_of
 
 
 class Shift(Table):
+    """The hours of each day in which a vehicle is away from its plug."""
+
     start: time
+    """The local time at which it leaves."""
     end: time
+    """The local time at which it is back."""
     energy_kwh: PositiveFloat
+    """What it must charge before its next shift."""
 
 
 class Roster(Forecaster):
@@ -36,6 +41,7 @@ class Roster(Forecaster):
 
     class Config(DayAheadConfig):
         station: StationId
+        """The station at which the fleet parks."""
         shifts: dict[str, Shift] = Field(min_length=1)
         """By plug."""
 

@@ -40,6 +40,7 @@ class SessionMixtures(Forecaster):
         samples: int = Field(300, ge=1, le=5000)
         """How many days to draw."""
         max_order: PositiveInt = 4
+        """The most components that a mixture may have."""
         min_sessions: PositiveInt = 40
         """A group of days with fewer gives way to a coarser one."""
         half_life_days: PositiveFloat = 14

@@ -60,6 +60,7 @@ class TrailingAverage(Forecaster):
         days: PositiveInt = 21
         """How many logged days to average. It looks back past gaps to find them."""
         step_s: PositiveInt = 900
+        """The length of the forecast's intervals."""
         at: time = time(23, 45)
         """The local time at which it forecasts tomorrow."""
 

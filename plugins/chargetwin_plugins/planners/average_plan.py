@@ -36,6 +36,7 @@ class AveragePlan(Planner):
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         step_s: PositiveInt = 300
+        """The length of the plan's intervals."""
         at: time = time(23, 45)
         """The local time at which it fixes tomorrow's plan."""
         soc_gain: Fraction = 1.0

@@ -27,7 +27,10 @@ DAYS_AHEAD = 3
 
 
 class BackupWindow(Window):
+    """Hours in which more energy is kept for a power cut."""
+
     energy_kwh: NonNegativeFloat
+    """What is kept in these hours, above the battery's lowest state of charge."""
     dates: tuple[date, ...] = ()
     """Only on these local dates."""
 
@@ -40,6 +43,7 @@ class BackupReserve(Planner):
 
     class Config(PluginConfig):
         battery: BatteryId = "bess"
+        """The battery that holds the reserve."""
         energy_kwh: NonNegativeFloat = 0.0
         """Always kept, above the battery's lowest state of charge."""
         windows: tuple[BackupWindow, ...] = ()

@@ -1,2 +1,1 @@
-"""Charging prices that keep a station able to give its reserve, after Čičić, Gasnier and
-Canudas-de-Wit (CDC 2023)."""
+"""Charging prices that keep a station able to give its reserve, after Čičić et al. (CDC 2023)."""

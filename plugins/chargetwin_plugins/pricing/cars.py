@@ -9,11 +9,15 @@ class StationConfig(PluginConfig):
     """The defaults are those of Table I. Rates are shares of a battery for each hour."""
 
     station: StationId
+    """The station that it is in charge of."""
     battery_kwh: PositiveFloat = 60.0
     """Of a car whose charger does not tell."""
     nominal_rate: PositiveFloat = 0.83
+    """The share of its battery that a car charges in an hour while no reserve is called."""
     highest_rate: PositiveFloat = 1.67
+    """The most of its battery that a car can charge in an hour."""
     discharge_rate: NonNegativeFloat = 0.83
+    """The most of its battery that a car above `limit_soc` can give back in an hour."""
     limit_soc: float = Field(0.7, gt=0, lt=1)
     """Below it a car is promised the nominal rate."""
 

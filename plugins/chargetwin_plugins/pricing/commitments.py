@@ -18,7 +18,9 @@ class RandomCommitments(Planner):
     class Config(PluginConfig):
         period_s: PositiveFloat = 3600
         stations: tuple[StationId, ...]
+        """The stations that are committed."""
         most_kw: NonNegativeFloat
+        """Each hour's reserve is drawn evenly between 0 and this."""
 
         @model_validator(mode="after")
         def _check_size(self, info: ValidationInfo) -> Self:

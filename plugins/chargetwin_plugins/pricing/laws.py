@@ -16,17 +16,22 @@ Real = NDArray[np.float64]
 
 
 class Demand(Table):
-    """What the station believes of the drivers. The defaults are Table I's, but for `spread`,
-    which it omits."""
+    """What the station believes of the drivers. The defaults are Table I's, but for `spread`."""
 
     passing_per_h: PositiveFloat = 4600.0
     """Vehicles that pass this station or a rival."""
     arrival_soc: float = Field(0.45, ge=0, lt=1)
+    """The state of charge with which cars reach the station."""
     threshold_soc: float = 0.4
+    """The state of charge at which half the drivers would stop if charging were free."""
     threshold_per_price: NegativeFloat = -0.0125
+    """How that threshold moves for each hundredth of the currency per kWh."""
     spread: PositiveFloat = 0.035
+    """The width, in state of charge, over which drivers go from stopping to passing."""
     weight_per_h: NonPositiveFloat = -36.0
+    """What an hour of travel counts in a driver's choice of route."""
     weight_per_price: NonPositiveFloat = -1.0
+    """What a unit of price counts in that choice, for an empty battery."""
 
     def route_share(self, prices: Real, travel_h: float, rivals: Real, rivals_h: Real) -> Real:
         per_price = self.weight_per_price * (1 - self.arrival_soc)
@@ -76,11 +81,9 @@ def outlook(
 def choose_price(
     prices: Real, ahead: Outlook, need_kw: tuple[float, float], most_cars: float, cost: float | None
 ) -> tuple[float, bool]:
-    """Among rising prices: the highest that meets the commitments or, given the energy's `cost`,
-    the most profitable.
+    """The highest of the rising `prices` that meets the commitments or, given a `cost`, the most profitable.
 
-    Also whether the commitments can be met. If not, the price is the lowest that does not overfill
-    the station.
+    Also says whether they can be met. If not, the price is the lowest that does not overfill the station.
     """
     fits = ahead.cars <= max(most_cars, ahead.cars.min())
     meets = fits & (ahead.up_kw >= need_kw[0]) & (ahead.down_kw >= need_kw[1])

@@ -13,8 +13,7 @@ from .cars import StationConfig
 def split_rates(
     change_kw: float, low_kwh: float, high_kwh: float, config: StationConfig
 ) -> tuple[float, float]:
-    """The rates of the two groups. More power goes to the low cars first, and less comes only from
-    the high."""
+    """The two groups' rates. More power goes to the low cars first, and less comes only from the high."""
     nominal, highest = config.nominal_rate, config.highest_rate
     low = min(nominal + max(change_kw, 0.0) / low_kwh, highest) if low_kwh else nominal
     left_kw = change_kw - (low - nominal) * low_kwh

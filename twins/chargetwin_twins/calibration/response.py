@@ -15,8 +15,7 @@ DELAYS_TRIED_S = (0.1, 1.0, 3.0, 8.0)
 LOG_OFFSET = 20.0
 """The fit works on logarithms. This keeps them from zero, where a relative step would vanish."""
 LARGEST_DOUBT = 0.15
-"""A parameter counts as found if the fit worsens clearly when it is this much larger, or this much
-smaller."""
+"""A parameter counts as found if the fit worsens clearly when it is this much larger or smaller."""
 
 
 def ramped(

@@ -21,8 +21,10 @@ def differences(base: Run, candidate: Run) -> pd.DataFrame:
 
 
 def describe(by_day: pd.DataFrame, gates: Mapping[str, Gate]) -> dict[str, dict[str, Any]]:
-    """Student's interval for paired days. It takes the days as independent, which a battery's
-    charge belies a little."""
+    """Student's interval for paired days.
+
+    It takes the days as independent, which a battery's charge belies a little.
+    """
     found = {}
     for name, gate in gates.items():
         if name in by_day:

@@ -16,10 +16,13 @@ class Gate(Table):
     """The candidate fails if a figure is worse than the base's by more than both tolerances."""
 
     better: Literal["lower", "higher"]
+    """The direction in which the figure improves."""
     absolute: NonNegativeFloat = 0.0
+    """By how much it may be worse, in its own unit."""
     relative: NonNegativeFloat = 0.0
-    """As a share of the base's figure."""
+    """By how much it may be worse, as a share of the base's figure."""
     enabled: bool = True
+    """Unset this to drop a default gate."""
 
 
 DEFAULT_GATES: dict[str, dict[str, Any]] = {
@@ -32,6 +35,8 @@ DEFAULT_GATES: dict[str, dict[str, Any]] = {
 
 
 class CompareSettings(Table):
+    """What a candidate must meet to pass `compare`."""
+
     gates: dict[str, Gate] = {}
     """By the name of a KPI. A table for a default gate changes only the keys that it gives."""
     violation_tolerance: NonNegativeFloat = 0.05

@@ -1,5 +1,4 @@
-"""The roads as a part of the twin. A station has two plugs, `low` and `high`, each of which is a
-group of cars."""
+"""The roads as a part of the twin. A station's two plugs, `low` and `high`, are each a group of cars."""
 
 from collections.abc import Sequence
 from datetime import datetime

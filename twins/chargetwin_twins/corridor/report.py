@@ -1,5 +1,4 @@
-"""`[reports.pricing]`: what each station earned at its prices, and how far it fell short of its
-commitments."""
+"""`[reports.pricing]`: what each station earned at its prices, and how far it missed its commitments."""
 
 from datetime import timedelta
 
@@ -17,9 +16,11 @@ class PricingReport(Reporter):
         station: StationId
         """The one that `profit` and `commitment_shortfall_kwh` describe."""
         cost_history: str = "price"
+        """The history of what stations pay for energy, per MWh."""
         up_kw_per_car: NonNegativeFloat = (0.83 + 0.83) * 60
         """By how much a high car can draw less than its nominal power."""
         down_kw_per_car: PositiveFloat = (1.67 - 0.83) * 60
+        """By how much any car can draw more than its nominal power."""
 
     config: Config
 

@@ -1,8 +1,7 @@
 """The coupled traffic, energy and charging model (section III), by Godunov's scheme.
 
-Vehicles are counted, and their charge is in whole batteries.
-Every flow leaves one store and enters another, or
-is added to a total of what came in or went out, so both are conserved to rounding.
+Vehicles are counted, and their charge is in whole batteries. Every flow leaves one store and enters another,
+or is added to a total of what came in or went out, so both are conserved to rounding.
 """
 
 from math import ceil, exp
@@ -61,8 +60,7 @@ class Traffic:
         )
 
     def advance(self, hours: float, prices: Real, rates: Real) -> Real:
-        """`rates` are each stop's for its low and its high cars.
-        Returns the charge that each of these took."""
+        """`rates` are each stop's for its low and its high cars. Returns the charge that each took."""
         count = ceil(hours / self._longest_step_h - 1e-9)
         by_soc = rates[:, self.is_high.astype(int)].clip(-self._roads.highest_rate, self._roads.highest_rate)
         by_soc[:, 0] = by_soc[:, 0].clip(min=0)
@@ -99,9 +97,8 @@ class Traffic:
             1 - origin_socs, scored
         )
         scores = np.where(self._turns, scores, -1e30)
-        scores[links : links + len(self._inflow_per_h)] *= (
-            0  # As in the paper, each way on has its own on-ramp.
-        )
+        # As in the paper, each way on has its own on-ramp.
+        scores[links : links + len(self._inflow_per_h)] *= 0
         choices = np.exp(scores - scores.max(axis=1, keepdims=True)) * self._turns
         choices /= choices.sum(axis=1, keepdims=True) + TINY
         turning = (
@@ -131,6 +128,5 @@ class Traffic:
         """Cars are shared between the two nearest states of charge, in the ratio that keeps their charge."""
         shares = np.maximum(1 - np.abs(np.minimum(socs, self.socs[-1])[:, None] - self.socs) * SOC_STEPS, 0)
         self.parked += (self.leads_to * arriving) @ shares
-        self.charge_in -= arriving @ np.maximum(
-            socs - self.socs[-1], 0
-        )  # The few that stop when nearly full.
+        # The few that stop when nearly full.
+        self.charge_in -= arriving @ np.maximum(socs - self.socs[-1], 0)

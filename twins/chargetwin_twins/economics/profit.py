@@ -49,8 +49,11 @@ class EconomicsReport(Reporter):
         commission: Fraction = 0.0
         """The battery operator's share of the FCR revenue and the saving on the bill."""
         investment_per_kwh: NonNegativeFloat = 0.0
+        """What the batteries cost for each kWh of capacity. It gives the payback time."""
         investment_per_kw: NonNegativeFloat = 0.0
+        """What they cost besides, for each kW of rating."""
         yearly_upkeep_per_kwh: NonNegativeFloat = 0.0
+        """What a year's upkeep costs for each kWh of capacity."""
         lost_sale_price: NonNegativeFloat = 0.0
         """The margin lost on each kWh that a car wanted and did not get. Leave it out if `of` is the site."""
 

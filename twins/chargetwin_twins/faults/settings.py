@@ -11,11 +11,14 @@ Length = Annotated[Duration, Field(gt=timedelta())]
 
 
 class Timed(Table):
+    """When a fault is on."""
+
     at: Duration = timedelta()
     """From the start of the period. It may be negative, to reach the planning before it."""
     lasts: Length | None = None
     """By default to the end."""
     every: Length | None = None
+    """With `lasts`, the time from one start of the fault to the next."""
 
     def on(self, seconds: float) -> bool:
         since_s = seconds - self.at.total_seconds()
@@ -25,7 +28,10 @@ class Timed(Table):
 
 
 class OnDevice(Timed):
+    """A fault of one device."""
+
     device: str
+    """An asset, a PMU, the meter `pcc` or the frequency meter `grid`."""
 
     def valid(self, site: Site) -> list[str]:
         """The devices that can have this fault."""
@@ -33,15 +39,23 @@ class OnDevice(Timed):
 
 
 class Lost(OnDevice):
+    """A device's messages do not arrive."""
+
     kind: Literal["lost"]
     messages: Literal["readings", "setpoints", "both"] = "both"
+    """The direction that is affected."""
     share: Fraction = 1.0
+    """The chance that a message is lost."""
 
 
 class Late(OnDevice):
+    """A device's messages arrive late."""
+
     kind: Literal["late"]
     messages: Literal["readings", "setpoints", "both"] = "both"
+    """The direction that is affected."""
     by_s: PositiveFloat
+    """The delay, on top of the usual one."""
 
 
 class Stuck(OnDevice):
@@ -51,19 +65,25 @@ class Stuck(OnDevice):
 
 
 class Biased(OnDevice):
+    """A meter misreads active power."""
+
     kind: Literal["biased"]
     kw: float = 0.0
+    """Added to each reading, after `scale`."""
     scale: float = 1.0
+    """Multiplies each reading."""
 
     def valid(self, site: Site) -> list[str]:
         return [PCC, *site.assets]
 
 
 class Derated(OnDevice):
-    """A battery gives at most this share of its rating, and tells nobody. A trip leaves it none."""
+    """A battery gives less than its rating, and tells nobody."""
 
     kind: Literal["trip", "derated"]
+    """`derated` leaves it `share` of its rating, and `trip` none."""
     share: Fraction = 0.5
+    """What a derated battery has left of its rating."""
 
     def valid(self, site: Site) -> list[str]:
         return list(site.batteries)
@@ -85,8 +105,11 @@ class NoForecast(Timed):
 
 
 class FrequencyEvent(Timed):
+    """A step in the grid's frequency."""
+
     kind: Literal["frequency"]
     deviation_hz: Annotated[float, Field(ge=-5, le=5)] = -0.2
+    """Added to the frequency while the event lasts."""
 
 
 Fault = Annotated[

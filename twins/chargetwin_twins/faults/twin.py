@@ -97,8 +97,7 @@ class FaultyTwin(Twin):
         return [fault for fault in self._on_device.get(device, ()) if fault.on(now_s)]
 
     def _delay_s(self, device: str, messages: str, now_s: float) -> float | None:
-        """`None` if the message is lost. That goes by the step, so any two control sets lose the
-        same ones."""
+        """`None` if the message is lost. That goes by the step, so all control sets lose the same ones."""
         delay_s = 0.0
         for fault in self._active(device, now_s):
             if isinstance(fault, Lost | Late) and fault.messages in (messages, "both"):

@@ -17,6 +17,7 @@ BINS = np.linspace(-1.02, 1.02, 52)
 class ChargerReport(Reporter):
     class Config(Table):
         efficiency: EfficiencyCurve = TYPICAL_EFFICIENCY
+        """Pairs of a share of a charger's rating and its efficiency there."""
 
     config: Config
 

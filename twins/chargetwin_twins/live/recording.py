@@ -36,6 +36,8 @@ METER_ERROR = 0.01
 
 
 class ShadowPlan(DispatchPlan):
+    """The dispatch plan of a control set that runs in shadow. It commits the site to nothing."""
+
     kind = "shadow-plan"
     column = "shadow.plan.p_kw"
 

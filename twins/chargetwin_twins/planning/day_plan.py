@@ -19,8 +19,7 @@ STALE_AFTER = timedelta(days=2)
 
 @dataclass(frozen=True)
 class DayPlan:
-    """Tables over time are indexed by each step's UTC start.
-    A planner with no scenarios leaves them empty."""
+    """Tables over time are indexed by each step's UTC start. They are empty without scenarios."""
 
     day: date
     plan: pd.DataFrame

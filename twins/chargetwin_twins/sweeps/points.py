@@ -29,8 +29,7 @@ class Point:
     """For `replay`."""
 
     def fingerprint(self) -> str:
-        """It changes with the site, any file that the site names, or a package's version.
-        It also checks the input."""
+        """It changes with the site, a file that it names, or a package's version. It checks the input."""
         given = self.arguments
         site = load_site(given["site"], given["histories"], given["settings"])
         control = site.control_name(given["control"])

@@ -54,8 +54,7 @@ def sweep(
     dask: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Sweep:
-    """Replay every combination of `vary`, which maps a dotted key, or `control`, `seed`, `from` or
-    `days`, to its values.
+    """Replay every combination of `vary`: values by dotted key, or by `control`, `seed`, `from` or `days`.
 
     Each result is kept as it comes, so the same call goes on after an interruption. `kpis` names the
     figures to plot. `dask` is a scheduler's address; its workers must see the same files.

@@ -13,15 +13,25 @@ from .days import day_edges, day_rng, intervals, options_of
 
 
 class PriceOptions(Table):
+    """Hourly prices that are drawn evenly from a range."""
+
     lowest: float = 40.0
+    """The bottom of the range, per MWh."""
     highest: float = 100.0
+    """The top of the range, per MWh."""
 
 
 class ActivationOptions(Table):
+    """A frequency that is nominal but for random events."""
+
     per_hour: PositiveFloat = 1.0
+    """The mean number of events."""
     minutes: PositiveInt = 15
+    """How long each lasts."""
     largest_hz: PositiveFloat = 0.2
+    """An event's deviation is drawn evenly up to this, in either direction."""
     nominal_hz: PositiveFloat = 50.0
+    """The frequency between events."""
 
 
 def random_price(request: HistoryRequest) -> DailySource:
@@ -37,8 +47,7 @@ def random_price(request: HistoryRequest) -> DailySource:
 
 
 def activations(request: HistoryRequest) -> DailySource:
-    """A frequency that is nominal but for events at Poisson times, each of a size drawn evenly, up
-    or down."""
+    """A frequency that is nominal but for events at Poisson times, each of an evenly drawn size."""
     options = options_of(request, ActivationOptions, "frequency")
 
     def make_day(day: date) -> pd.DataFrame:

@@ -14,12 +14,19 @@ LARGEST_DEVIATIONS = 2
 
 
 class Shift(Table):
+    """The hours of each day in which a vehicle is away from its plug."""
+
     start: time
+    """The local time at which it leaves."""
     end: time
+    """The local time at which it is due back."""
     energy_kwh: PositiveFloat
+    """What it uses in a mean shift."""
 
 
 class FleetOptions(Table):
+    """The sessions of a fleet that follows a roster."""
+
     shifts: dict[str, Shift] = Field(min_length=1)
     """By plug. Every day has the same."""
     lateness_min: NonNegativeFloat = 10

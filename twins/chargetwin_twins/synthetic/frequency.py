@@ -37,10 +37,14 @@ KEPT_DAYS = 4
 
 
 class FrequencyOptions(Table):
+    """Grid frequency, second by second."""
+
     area: Literal["continental", "nordic"] = "continental"
+    """The synchronous area whose statistics it has."""
     std_mhz: NonNegativeFloat | None = None
-    """By default the area's own: 19.9 or 27."""
+    """Its standard deviation. By default the area's own: 19.9 or 27."""
     nominal_hz: PositiveFloat = 50.0
+    """The frequency that it wanders around."""
 
 
 def frequency(request: HistoryRequest) -> DailySource:

@@ -14,6 +14,8 @@ from .days import day_edges, day_rng, intervals, options_of, wander
 
 
 class HourlyOptions(Table):
+    """A load or a price with the same shape every day, and noise around it."""
+
     shape: tuple[PositiveFloat, ...] = Field(min_length=24, max_length=24)
     """By local hour, in any unit."""
     mean: float
@@ -21,7 +23,9 @@ class HourlyOptions(Table):
     spread: NonNegativeFloat = 0.05
     """The standard deviation of the noise, as a share."""
     memory: Duration = Field(timedelta(hours=3), gt=timedelta())
+    """The time in which the noise fades."""
     step_s: Literal[60, 300, 900, 3600] = 3600
+    """The length of its intervals."""
 
 
 def hourly_shape(request: HistoryRequest) -> DailySource:

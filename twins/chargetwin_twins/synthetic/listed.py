@@ -12,18 +12,31 @@ from .days import options_of
 
 
 class Car(Table):
+    """A car that comes every day."""
+
     vehicle: str
+    """Its identity, by which a controller can know its driver."""
     count: PositiveInt = 1
+    """How many such cars come together."""
     arrives: time = time()
+    """The local time at which it plugs in."""
     stays: Duration = Field(gt=timedelta(), le=timedelta(days=1))
+    """How long it is plugged in. Its driver states this on arrival."""
     energy_kwh: NonNegativeFloat
+    """What its driver asks for."""
     capacity_kwh: PositiveFloat
+    """The size of its battery."""
     soc: Fraction = 0.0
+    """Its state of charge on arrival."""
     peak_kw: PositiveFloat = 100.0
+    """The most that it accepts."""
 
 
 class ListedOptions(Table):
+    """Sessions from a list."""
+
     cars: tuple[Car, ...] = Field(min_length=1)
+    """The cars that come, the same on every day."""
 
 
 def listed(request: HistoryRequest) -> DailySource:

@@ -38,10 +38,14 @@ GIVES_UP_AFTER = timedelta(minutes=60)
 
 
 class FastChargingOptions(Table):
+    """Sessions at a public fast charger, like those of the EPFL station."""
+
     per_day: PositiveFloat = 8.55
     """The mean number of arrivals."""
     plugs: PositiveInt = 2
+    """How many cars can be there at once. The others wait, for up to an hour."""
     limit_kw: PositiveFloat = 172.5
+    """The power that the cars share, which sets how long they stay."""
 
 
 def fast_charging(request: HistoryRequest) -> DailySource:

@@ -21,9 +21,14 @@ DAY_SPREAD, MEMORY_STEPS = 0.05, 8
 
 
 class PvOptions(Table):
+    """PV output under the synthetic sky."""
+
     peak_kw: PositiveFloat = 44.0
+    """The output at 1,000 W/m2."""
     latitude: Annotated[float, Field(ge=-90, le=90)] = 46.52
+    """In degrees north. It sets the length of the day and the height of the sun."""
     longitude: Annotated[float, Field(ge=-180, le=180)] = 6.57
+    """In degrees east. It sets the time of noon."""
 
 
 def sky_class(seed: int, day: date) -> str:

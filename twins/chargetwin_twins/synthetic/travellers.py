@@ -21,9 +21,12 @@ KNEE_SOC = QueueModel().knee_soc
 
 
 class TravellerOptions(Table):
+    """Cars that stop at a highway station."""
+
     per_day: PositiveFloat = 250
     """The mean number of arrivals. Their hours are those of the EPFL DESL Level 3 dataset."""
     leaves_at_soc: float = Field(0.9, ge=KNEE_SOC, le=1)
+    """The state of charge that every driver wants."""
 
 
 def travellers(request: HistoryRequest) -> DailySource:

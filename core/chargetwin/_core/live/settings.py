@@ -18,27 +18,40 @@ Role = Literal["guard", "devices", "operator", "reader", "shadow"]
 
 
 class User(Table):
+    """A login to the broker."""
+
     name: str
+    """As in the broker's own list of users."""
     password: str
+    """Write it as `${NAME}`, so that a machine needs only those of its own parts."""
 
 
 class Tls(Table):
+    """How the connection to the broker is encrypted."""
+
     ca: Path | None = None
     """The authority that signed the servers' certificates. By default, those of the system."""
     certificate: Path | None = None
+    """A PEM file that identifies this client, for servers that verify their clients."""
     key: Path | None = None
-    """With `certificate`, for servers that verify their clients."""
+    """The private key of `certificate`, unless that file holds it."""
 
 
 class LiveSettings(Table):
+    """The broker, the journal and the lease of a live site."""
+
     servers: tuple[Annotated[str, Field(pattern=r"^(nats|tls)://[^/@\s]+$")], ...] = ()
     """The NATS server or cluster to join. Without any, the run starts its own on loopback."""
     users: dict[Role, User] = {}
+    """A login for each role, on a broker of your own."""
     tls: Tls | None = None
+    """Certificates for a broker of your own. With it, the connection is always encrypted."""
     replicas: Annotated[int, Field(ge=1, le=5)] = 1
+    """How many servers of a cluster keep a copy of the journal, the lease and the state."""
     keep: Annotated[Duration, Field(ge=timedelta(minutes=2))] = timedelta(days=7)
+    """The age at which the journal drops a message."""
     keep_mb: PositiveInt = 1024
-    """The journal drops its oldest messages at this age or this size, whichever comes first."""
+    """The size at which the journal drops its oldest messages, whatever their age."""
     lease_s: Annotated[float, Field(ge=1)] | None = None
     """How long a silent holder keeps the site. By default half the guard's timeout."""
     folder: Path | None = None

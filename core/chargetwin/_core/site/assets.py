@@ -22,6 +22,8 @@ Name = Annotated[str, AfterValidator(_check_name)]
 
 
 class Connected(Table):
+    """What every asset has: a place in the grid."""
+
     bus: str | None = None
     """The name of its bus. Left out, it is connected at the PCC."""
 
@@ -31,9 +33,13 @@ class Battery(Connected):
 
     kind: Literal["battery"] = "battery"
     rated_kva: PositiveFloat
+    """Its converter's rating, which active and reactive power share."""
     energy_kwh: PositiveFloat
+    """Its whole capacity, from a state of charge of 0 to 1."""
     soc_min: Fraction = 0.1
+    """The guard lets it discharge no further than this."""
     soc_max: Fraction = 0.9
+    """The guard lets it charge no further than this."""
 
     @model_validator(mode="after")
     def _check_band(self) -> Self:
@@ -46,12 +52,15 @@ class Plug(Table):
     """One outlet of a station."""
 
     current: Literal["dc", "ac"] = "dc"
+    """An AC plug signals a current to the car's own charger, and cannot go under 6 A."""
     max_kw: PositiveFloat
+    """The most that it can deliver to a car."""
     min_kw: NonNegativeFloat | None = None
     """The least that it can deliver, short of nothing. By default 6 A on AC, and 0 on DC."""
     discharge_kw: NonNegativeFloat = 0.0
     """The most that it can take from a car (V2G)."""
     phases: Literal[1, 3] = 3
+    """Of an AC plug. It sets how many kW an ampere is."""
 
     @property
     def kw_per_a(self) -> float:
@@ -76,11 +85,13 @@ class Station(Connected):
 
     kind: Literal["station"] = "station"
     limit_kw: PositiveFloat
+    """The most that all its plugs can draw together."""
     safe_kw: NonNegativeFloat = 0.0
     """Its limit when a measurement is stale or its controller has stopped."""
     rated_kva: PositiveFloat | None = None
     """Set this if its converter can give reactive power."""
     plugs: dict[Name, Plug] = Field(min_length=1)
+    """Its outlets, by name. A request names one as `station.plug`."""
     history: str | None = None
     """The history of its sessions."""
 
@@ -98,9 +109,11 @@ class Load(Connected):
 
     kind: Literal["load"] = "load"
     history: str | None = None
+    """The history of its power."""
     weight: PositiveFloat = 1.0
     """Loads that name one history share it in proportion to their weights."""
     power_factor: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Lagging. It gives the load's reactive power in the twin and in plans."""
 
 
 class Pv(Connected):
@@ -108,8 +121,11 @@ class Pv(Connected):
 
     kind: Literal["pv"] = "pv"
     rated_kw: PositiveFloat
+    """Its largest output."""
     history: str | None = None
+    """The history of its output, in positive numbers."""
     curtailable: bool = False
+    """Whether it takes a limit on its output."""
     safe_kw: NonNegativeFloat = 0.0
     """If curtailable: its largest output when a measurement is stale or its controller has stopped."""
 

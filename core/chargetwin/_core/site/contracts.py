@@ -15,9 +15,13 @@ class Window(Table):
     """Some hours of the local clock, on some days. If it passes midnight, it is both ends of those days."""
 
     start: time = Field(time(), alias="from")
+    """The local time at which it opens."""
     end: time = Field(time(), alias="to")
+    """The local time at which it closes. The same as `from` makes it the whole day."""
     days: tuple[Weekday, ...] = WEEKDAYS
+    """The days of the week on which it holds. By default all."""
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = tuple(range(1, 13))
+    """The months in which it holds, with January as 1. By default all."""
 
     def holds(self, month: int, weekday: int, clock: time) -> bool:
         """Monday is weekday 0."""
@@ -27,26 +31,35 @@ class Window(Table):
 
 
 class TimeOfUse(Window):
+    """Hours that have an energy price of their own."""
+
     price: float
+    """Per kWh imported in these hours."""
 
 
 class Tariff(Table):
     """Energy prices are per kWh, and are netted over each quarter-hour."""
 
     currency: str = "EUR"
+    """The label on sums of money. Nothing is converted."""
     energy_price: float = 0.0
+    """Per kWh imported, outside the `time_of_use` windows."""
     time_of_use: tuple[TimeOfUse, ...] = ()
     """The first window that holds replaces `energy_price`."""
     feed_in_price: float = 0.0
+    """What each exported kWh earns."""
     spot: str | None = None
     """A history of prices per MWh, which is added to the price of both import and feed-in."""
     power_price: NonNegativeFloat = 0.0
     """Per kW of the highest 15-minute mean import, for each `power_period`."""
     power_period: Literal["month", "year"] = "month"
+    """The calendar period whose highest quarter-hour is billed."""
     minimum_billed_kw: NonNegativeFloat = 0.0
+    """The power that is billed even if the peak is lower."""
     reactive_price: NonNegativeFloat = 0.0
     """Per kvarh beyond what `free_power_factor` allows in a quarter-hour."""
     free_power_factor: Annotated[float, Field(gt=0, le=1)] = 0.9
+    """Reactive energy costs nothing down to this power factor."""
     charging_price: NonNegativeFloat = 0.0
     """What drivers pay."""
     unbilled: tuple[str, ...] = ()
@@ -63,8 +76,9 @@ class FcrMarket(Table):
     price: NonNegativeFloat | str = 0.0
     """Per MW and hour: a number, or the name of a history."""
     full_activation_hz: PositiveFloat = 0.2
-    """0.1 for Nordic FCR-N."""
+    """The deviation at which the whole bid is due: 0.1 for Nordic FCR-N."""
     deadband_hz: NonNegativeFloat = 0.0
+    """A smaller deviation asks for no response. Beyond it, the response is back on the droop line."""
     endurance_min: NonNegativeFloat = 15.0
     """How long batteries must be able to give the full bid, in either direction."""
     metered: tuple[str, ...] = Field(("bess",), min_length=1)

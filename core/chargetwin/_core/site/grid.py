@@ -13,17 +13,26 @@ class Cable(Table):
     """A type of line, per kilometre."""
 
     r_ohm_per_km: NonNegativeFloat
+    """The series resistance of one phase."""
     x_ohm_per_km: PositiveFloat
+    """The series reactance of one phase."""
     b_us_per_km: NonNegativeFloat = 0.0
     """The whole shunt susceptance; half of it sits at each end."""
     max_a: PositiveFloat
+    """The current that it can carry without end."""
 
 
 class Line(Table):
+    """A cable or an overhead line between two buses of one voltage."""
+
     from_bus: str
+    """The end at which a PMU measures its current."""
     to_bus: str
+    """The bus at its other end."""
     length_km: PositiveFloat
+    """Multiplies its cable's values per kilometre."""
     cable: str
+    """Its type: a name in `grid.cables`."""
     max_a: PositiveFloat | None = None
     """Overrides the cable's ampacity."""
 
@@ -34,11 +43,17 @@ class Transformer(Table):
     from_bus: str
     """The high-voltage side."""
     to_bus: str
+    """The low-voltage side."""
     rated_kva: PositiveFloat
+    """The power at which it is fully loaded."""
     short_circuit_percent: PositiveFloat
+    """The short-circuit voltage on its rating plate, which gives its impedance."""
     winding_loss_kw: NonNegativeFloat
+    """The copper loss at rated power."""
     core_loss_kw: NonNegativeFloat = 0.0
+    """The iron loss, which it has at any load."""
     no_load_current_percent: NonNegativeFloat = 0.0
+    """The magnetising current, against the rated current."""
 
     @model_validator(mode="after")
     def _check_impedance(self) -> Self:
@@ -51,19 +66,27 @@ class GridSpec(Table):
     """A pandapower file, inline tables, or neither: then all assets sit at the PCC, without losses."""
 
     import_limit_kw: PositiveFloat
+    """The most that the site may draw at the PCC. The guard curtails to hold it."""
     export_limit_kw: NonNegativeFloat | None = None
     """By default the same as the import limit."""
     v_min_pu: PositiveFloat = 0.9
+    """The lowest voltage allowed at any bus. Plugins plan for it, and a run reports a breach."""
     v_max_pu: PositiveFloat = 1.1
+    """The highest voltage allowed at any bus."""
     nominal_hz: PositiveFloat = 50.0
+    """The frequency from which deviations are counted."""
     file: Path | None = None
     """A pandapower JSON file. Its external grid is the PCC."""
     buses: dict[str, PositiveFloat] = {}
     """Nominal voltages in kV, by name. The first bus is the PCC."""
     pcc_v_pu: PositiveFloat = 1.0
+    """The voltage that the upstream grid holds at the PCC. A pandapower file has its own."""
     cables: dict[str, Cable] = {}
+    """The types that lines are made of, by name."""
     lines: dict[str, Line] = {}
+    """The lines between `buses`, by name."""
     transformers: dict[str, Transformer] = {}
+    """The transformers between `buses`, by name."""
 
     @property
     def max_export_kw(self) -> float:

@@ -59,13 +59,16 @@ Zone = Annotated[ZoneInfo, BeforeValidator(_check_zone)]
 
 
 class HistorySpec(Table):
+    """Where a history comes from, and how it is scaled and shifted."""
+
     file: Path | None = None
+    """A file, a folder or an archive to read."""
     synthetic: str | None = None
     """The name of a generator, in place of a file."""
     store: bool = False
     """Read what the site's store has recorded. A file or a generator gives the time outside that."""
     recording: Path | None = None
-    """The folder of a live run, used in the same way."""
+    """The folder of a live run to read. A file or a generator gives the time outside that."""
     options: dict[str, Any] = {}
     """The generator's or the reader's own settings."""
     kind: HistoryKind | None = None

@@ -20,6 +20,8 @@ RESERVED_NAMES = (PCC, "grid", "plan", "fcr", "time", "shadow", GUARD, OPERATOR)
 
 
 class GuardSpec(Table):
+    """How cautious the guard is."""
+
     timeout_s: PositiveFloat = 10.0
     """A measurement is stale, and a setpoint expired, after this long."""
     margin_kw: NonNegativeFloat = 0.0
@@ -30,6 +32,7 @@ class Pmu(Table):
     """A phasor measurement unit."""
 
     bus: str
+    """The bus whose voltage it measures."""
     branch: str | None = None
     """The line or transformer whose current it measures, at the from end."""
 
@@ -38,13 +41,21 @@ class Site(Table):
     """What a plugin may know: no twin parameters, file names or credentials."""
 
     name: Name
+    """It keeps this site's messages and stored data apart from those of others."""
     timezone: Zone
+    """Such as `Europe/Zurich`. Days, tariffs and market slots follow it."""
     grid: GridSpec
+    """The connection's limits, and the network behind it."""
     guard: GuardSpec = GuardSpec()
+    """When readings go stale, and how far under the limit the guard aims."""
     assets: dict[Name, Asset] = Field(min_length=1)
+    """The batteries, stations, loads and PV plants, by name."""
     pmus: dict[Name, Pmu] = {}
+    """The phasor measurement units, by name."""
     tariff: Tariff = Tariff()
+    """What the site pays for power and energy, and what drivers pay."""
     fcr: FcrMarket = FcrMarket()
+    """The terms on which the site sells frequency containment reserve."""
 
     @cached_property
     def batteries(self) -> dict[str, Battery]:
@@ -88,18 +99,29 @@ class SiteFile(Site):
     """All of a site file. The tables of plugins and of the twin are checked by their owners."""
 
     format: int = SITE_FORMAT
+    """The version of the site file's layout."""
     default_control: str | None = None
     """The control set to use when none is named. Needed if there are several."""
     histories: dict[Name, HistorySpec] = {}
+    """The recorded or synthetic data that feed replays and forecasts, by name."""
     control: dict[Name, dict[Name, dict[str, Any]]] = {}
+    """The control sets by name, each with a table for every plugin. Their order is their priority."""
     adapters: dict[Name, dict[str, Any]] = {}
+    """The links to real devices, by name. Only a live run uses them."""
     live: dict[str, Any] = {}
+    """The broker, the journal and the lease of a live run."""
     store: dict[str, Any] = {}
+    """The database that a live run writes to."""
     grafana: dict[str, Any] = {}
+    """Where the dashboards and alerts go."""
     services: dict[Name, dict[str, Any]] = {}
+    """Further parts to run beside a live site, by their installed names."""
     reports: dict[Name, dict[str, Any]] = {}
+    """Further figures and sections for a run's report, by their installed names."""
     compare: dict[str, Any] = {}
+    """What a candidate must meet to pass `compare`."""
     twin: dict[str, Any] = {}
+    """The simulated devices, their faults and the default period. Plugins never see it."""
 
     def for_plugins(self) -> Site:
         return Site(**{name: getattr(self, name) for name in Site.model_fields})

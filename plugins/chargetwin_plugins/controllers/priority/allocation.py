@@ -1,10 +1,9 @@
 """The predictive controller of equations 2 to 5, in any units.
 
 Each car has a gap to its target, which a step of input `u` closes by `gain * u`. The inputs are held over the
-horizon. The programme is then separable but for the shared limit, so it is solved exactly through
-that limit's
-multiplier. A general solver would leak current to the wrong cars, as priorities span many orders
-of magnitude.
+horizon. The programme is then separable but for the shared limit, so it is solved exactly through that
+limit's multiplier. A general solver would leak current to the wrong cars, as priorities span many orders of
+magnitude.
 """
 
 from dataclasses import dataclass
@@ -16,8 +15,7 @@ Real = NDArray[np.float64]
 
 EMPTY_VOLTAGE_SHARE = 0.79
 STAYS_ON = 1.2
-"""Where not every car can have its minimum, one that is charging keeps its place against this much
-more urgency."""
+"""If not all can have their minimum, a charging car keeps its place against this much more urgency."""
 
 
 def capacitance_f(energy_kwh: float, full_v: float) -> float:
@@ -41,8 +39,7 @@ class Cars:
 
 
 def allocate(cars: Cars, limit: float, horizon: int = 3, move_weight: float = 0.0) -> Real:
-    """The inputs that minimise the sum of `priority * gap²` over the horizon, plus `move_weight *
-    (u - last)²`."""
+    """The inputs that minimise `priority * gap²` over the horizon, plus `move_weight * (u - last)²`."""
     steps = np.arange(1, horizon + 1)
     pull = cars.priority * cars.gap * cars.gain * steps.sum() + move_weight * cars.last
     stiffness = cars.priority * cars.gain**2 * (steps**2).sum() + move_weight

@@ -38,8 +38,7 @@ CHARGING_ABOVE_KW = ROUNDING_KW = 0.1
 
 
 class ChargingLimit(Schedule):
-    """A total limit for a while, such as a call for demand response.
-    In A or kW, as the controller's model."""
+    """A total limit for a while, as in demand response. It is in A with `limit_a`, and otherwise in kW."""
 
     column = "charging.limit"
 
@@ -56,10 +55,14 @@ class DriverOffer(Message):
 
 
 class Driver(Table):
+    """What is known beforehand of a driver and their car."""
+
     premium: PositiveFloat | None = None
+    """What the driver pays, unless an offer for the session says otherwise."""
     asked_kwh: PositiveFloat | None = None
     """Counts for the priority in place of the energy that the car wants."""
     full_voltage_v: PositiveFloat = 400.0
+    """The battery's voltage when full. It counts only with `limit_a`."""
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,9 @@ class PriorityCharging(Controller):
         stations: tuple[StationId, ...] = ()
         """By default all."""
         priority: Literal["level", "premium", "combined", "arrival"] = "level"
+        """Who goes first: who asks least (`level`), pays most (`premium`), both, or came first."""
         limit_kw: PositiveFloat | None = None
+        """The most that the cars may draw together. The site's import limit holds in any case."""
         limit_a: PositiveFloat | None = None
         """The total DC current. With it, cars are the paper's capacitors; without, they are kWh and kW."""
         margin_kw: NonNegativeFloat = 1.0
@@ -95,8 +100,11 @@ class PriorityCharging(Controller):
         doubles_after_h: PositiveFloat | None = None
         """A car's priority doubles for each such time that it has waited."""
         horizon: PositiveInt = 3
+        """How many steps ahead it looks."""
         move_weight: NonNegativeFloat = 0.0
+        """The cost of changing a car's power from one step to the next."""
         standard_premium: PositiveFloat = 30.0
+        """What a driver is taken to pay who has no premium and has made no offer."""
         usual_kwh: PositiveFloat = 50.0
         """The battery, and the wish, of a car whose charger does not tell."""
         drivers: dict[str, Driver] = {}
@@ -154,8 +162,7 @@ class PriorityCharging(Controller):
             highest=np.minimum([each.plug.max_kw for each in present], accepts_kw) / kw_per_input,
             last=np.array([self.state.inputs.get(each.visit, 0.0) for each in present]),
         )
-        # What the room is in amperes depends on which cars get them, so it is found from the
-        # lowest voltage up.
+        # The room in amperes depends on which cars get them, so it is found from the lowest voltage up.
         limit = min(limit, room_kw / kw_per_input.min())
         inputs = allocate(cars, limit, config.horizon, config.move_weight)
         for kw_each in (inputs @ kw_per_input / (inputs.sum() or 1), kw_per_input.max()):

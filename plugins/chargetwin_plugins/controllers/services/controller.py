@@ -45,6 +45,7 @@ class BatteryServices(Controller):
 
     class Config(PluginConfig):
         battery: BatteryId = "bess"
+        """The battery that shaves and holds the reserve."""
         shared: bool = False
         """Whether it also shaves while FCR is sold. `service-optimiser` counts on that."""
         recharge_kw: PositiveFloat | None = None

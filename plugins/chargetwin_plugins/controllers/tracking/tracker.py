@@ -66,7 +66,9 @@ class DispatchTracker(Controller):
         response_s: NonNegativeFloat = 9
         """The chargers' mean lag: half the 17.6 s that an 80 kW step takes in Table 4."""
         voltage_margin_pu: NonNegativeFloat = 0.002
+        """How far inside the grid's voltage limits it stays."""
         loading_margin: float = Field(0.02, ge=0, lt=1)
+        """The share of each line's and transformer's rating that it leaves unused."""
         relief_share: float = Field(0.12, ge=0, lt=1)
         """How much of its power a car with no slack gives up when the batteries are running empty."""
         relief_budget: float = Field(0.015, ge=0, lt=1)
@@ -196,8 +198,8 @@ class DispatchTracker(Controller):
             for name, car, plug in readings.cars(context, station):
                 if (lacking_kwh := shortfall_kwh(car, plug, context.now)) > NOTABLE_SHORTFALL_KWH:
                     troubles[f"short {car.session}"] = (
-                        f"The car at {station}.{name} will leave {lacking_kwh:.1f} "
-                        "kWh short, even at full power."
+                        f"The car at {station}.{name} will leave {lacking_kwh:.1f} kWh short, "
+                        "even at full power."
                     )
         yield from (Notice(text=text) for key, text in troubles.items() if key not in state.told)
         state.told = list(troubles)

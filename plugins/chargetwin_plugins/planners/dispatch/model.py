@@ -21,8 +21,11 @@ class Weights(Table):
     """Costs for each kWh or kvarh. The first four are those of Table 14 and equation 5."""
 
     dispatch: PositiveFloat = 100
+    """On the PCC's distance from the plan."""
     reactive: PositiveFloat = 1
+    """On reactive energy at the PCC, in either direction."""
     battery: PositiveFloat = 0.01
+    """On the energy that goes into or out of a battery."""
     car_wear: NonNegativeFloat = 0.1
     """On a car's change of power from step to step, as a mean over the lanes."""
     shortfall: PositiveFloat = 1000

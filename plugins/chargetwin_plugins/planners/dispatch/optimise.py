@@ -28,17 +28,23 @@ class Method(Table):
     """How a plan is optimised."""
 
     weights: Weights = Weights()
+    """What each term of the objective costs."""
     control_batteries: bool = True
+    """Unset this to plan as if the batteries rested."""
     control_chargers: bool = True
+    """Unset this to plan as if every car charged at once, at full power."""
     loss_at_rated: float = Field(0.05, ge=0, le=0.2)
     """The share of its rated power that a battery is thought to lose in its series resistance."""
     recentre_h: PositiveFloat = 4
     """How long the batteries have to get back to the middle of their bands."""
     voltage_margin_pu: NonNegativeFloat = 0.002
+    """How far inside the grid's voltage limits it stays."""
     loading_margin: float = Field(0.02, ge=0, lt=1)
+    """The share of each line's and transformer's rating that it leaves unused."""
     tolerance: PositiveFloat = 0.01
     """Table 14's bound on what may still change between rounds."""
     max_rounds: PositiveInt = 8
+    """The most times that it linearises the grid and solves."""
     max_iterations: PositiveInt = 200
     """Of the solver, in each round."""
 

@@ -50,6 +50,7 @@ class ServiceRule(Planner):
     class Config(PluginConfig):
         period_s: PositiveFloat = 900
         battery: BatteryId = "bess"
+        """The battery that shaves and holds the reserve."""
         fcr: bool = True
         """Whether it bids at all."""
         at: time = time(7, 30)
@@ -57,6 +58,7 @@ class ServiceRule(Planner):
         gate_closure: time = time(8)
         """After this, on the day before, no bid can be placed."""
         bid_step_kw: PositiveFloat = 10
+        """Bids are whole multiples of this."""
         quantile: Fraction = 0.95
         """A bid must fit this share of the forecast's days."""
         margin_kw: NonNegativeFloat = 100
