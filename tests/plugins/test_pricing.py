@@ -68,12 +68,12 @@ def test_the_outlook_is_the_integral_of_the_linear_model():
     )
 
 
-def price(law, committed_kw, cost=70, rival=10):
+def price(law, committed_kw, cost=70, rival=10, before=10):
     bench = station()
     bench.history(
         "price", pd.Series(cost, pd.date_range(bench.now - timedelta(hours=1), periods=4, freq="h"))
     )
-    bench.start(ChargingPricer, station="s", law=law, rivals=["next door"])
+    bench.start(ChargingPricer, station="s", law=law, rivals=["next door"], price=before)
     bench.publish(
         ChargingPrice(station="next door", before=rival, start=bench.now, step_s=3600, values=(99,))
     )
@@ -92,3 +92,8 @@ def test_a_commitment_that_no_price_can_meet_is_named():
     assert "no price brings s the cars for its commitment" in price("commitment", 2500)[1][0]
     with pytest.raises(InputError, match="most_kw is 301, which no price can meet"):
         station().start(RandomCommitments, stations=["s"], most_kw=301)
+
+
+def test_a_price_that_was_high_does_not_dive_to_meet_a_small_commitment():
+    """The cars that a price brings do not depend on the last one, so neither does the price for them."""
+    assert price("commitment", 50, before=15)[0] == pytest.approx(price("commitment", 50)[0], abs=0.02)

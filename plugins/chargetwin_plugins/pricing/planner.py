@@ -20,8 +20,7 @@ PRICE_STEP = 1e-3
 
 
 class ChargingPricer(Planner):
-    """Prices charging so that enough cars come for the committed reserve, or for the most profit
-    within that."""
+    """Prices charging to bring enough cars for the committed reserve, and within that for most profit."""
 
     reads = (StationReading, RoadTraffic, UpCommitment, DownCommitment)
     publishes = (ChargingPrice,)
@@ -29,22 +28,27 @@ class ChargingPricer(Planner):
     class Config(StationConfig):
         period_s: PositiveFloat = 3600
         law: Literal["constant", "commitment", "optimal"] = "optimal"
+        """A constant price, the highest that meets the commitments, or the most profitable that does."""
         price: NonNegativeFloat = 10.0
         """The constant price, in hundredths of the currency per kWh. The other laws start from it."""
         lowest_price: NonNegativeFloat = 0.0
+        """It never asks less, in hundredths of the currency per kWh."""
         highest_price: PositiveFloat = 20.0
+        """It never asks more."""
         most_cars: PositiveFloat = 50.0
+        """It avoids a price that would bring the station more cars than this."""
         rivals: tuple[str, ...] = ()
         """The stations whose `ChargingPrice` messages compete for the same drivers."""
         rival_discount: float = Field(0.8, gt=0, le=1)
         """Rivals are assumed to lower their prices to this share."""
         commitment_margin: float = Field(1.2, ge=1)
+        """It plans for this multiple of the committed reserve."""
         as_published: bool = False
-        """Linearise at a discount on its own last price too, and count this period's sales to the
-        cars that are
-        there. The first drags the price down hour by hour, and the second pays it to drive new cars away."""
+        """Follow the paper in two steps that drag the price down and drive new cars away."""
         cost_history: str = "price"
+        """The history of what the station pays for energy, per MWh."""
         demand: Demand = Demand()
+        """How it expects drivers to answer a price."""
 
         @model_validator(mode="after")
         def _check_ranges(self) -> Self:
@@ -100,15 +104,18 @@ class ChargingPricer(Planner):
                 raise MissingInput(f"{config.cost_history} has no value for now")
             cost = per_mwh / 10
         prices = np.linspace(config.lowest_price, config.highest_price, PRICES_TRIED)
-        # The tangent never overstates a convex inflow, and keeps the price near the last, where
-        # the model holds.
         near = before * (config.rival_discount if config.as_published else 1) + np.array([0, PRICE_STEP])
         at, beside = self._inflow(context, near, before)
-        inflow = at + (beside - at) / PRICE_STEP * (prices - near[0])
-        ahead = outlook(config, config.demand.arrival_soc, cars, inflow, hours)
-        if not config.as_published:
+        tangent = at + (beside - at) / PRICE_STEP * (prices - near[0])
+        if config.as_published:
+            ahead = outlook(config, config.demand.arrival_soc, cars, tangent, hours)
+        else:
+            # Profit goes by the tangent, which keeps the price near the last, where the model holds. Cars
+            # do not: at a high price it is so flat that meeting a commitment by it would flood the station.
+            inflow = self._inflow(context, prices, before)
             ahead = replace(
-                ahead, energy_kwh=inflow * hours * (1 - config.demand.arrival_soc) * config.battery_kwh
+                outlook(config, config.demand.arrival_soc, cars, inflow, hours),
+                energy_kwh=tangent * hours * (1 - config.demand.arrival_soc) * config.battery_kwh,
             )
         need_kw = self._need_kw(context, UpCommitment), self._need_kw(context, DownCommitment)
         return choose_price(prices, ahead, need_kw, config.most_cars, cost)
