@@ -15,6 +15,11 @@ PAPER_CAR_MWH = {"max": 12.18, "rules": 9.69}
 PAPER_GAINS = {"empc": 0.20, "empc-fcr": 0.35}
 """Over the rules. Table 1's own are 21 % and 37 %."""
 CONTROLLED = ("rules", "empc", "empc-fcr", "empc-fcr-perfect", "stacked")
+STACKED_VARIANTS = {
+    "stacked-perfect": {"control.stacked.forecast.plugin": "perfect-forecast"},
+    # Svenska kraftnät asks a battery for an hour of energy each way, and 134 % of the bid in power.
+    "stacked-swedish": {"fcr.endurance_min": 60, "control.stacked.plan.largest_bid_share": 1 / 1.34},
+}
 SHOWN = [
     *("station_import_kwh", "car_energy_kwh", "bill", "charging_revenue", "fcr_revenue"),
     *("stored_energy_value", "before_wear", "profit", "power_factor", "v_min_1min_pu", "cars_gave_up"),
@@ -23,9 +28,8 @@ SHOWN = [
 
 
 def figures(out, control, **options):
-    settings = {"twin.step_s": STEP_S}
-    if control == "stacked-perfect":
-        control, settings["control.stacked.forecast.plugin"] = "stacked", "perfect-forecast"
+    settings = {"twin.step_s": STEP_S} | STACKED_VARIANTS.get(control, {})
+    control = "stacked" if control in STACKED_VARIANTS else control
     run = replay("highway", control=control, settings=settings, out=out, overwrite=True, **options)
     run.check()
     kpis = pd.Series(run.summary["kpis"])
@@ -77,6 +81,12 @@ def test_forecast_error_costs_at_most_two_percent(days, control):
 
 def test_stacked_bids_earn_five_percent_more(days):
     assert gain(days, "stacked", "empc-fcr") >= 0.05
+
+
+def test_stacked_bids_earn_more_under_swedish_rules_too(days):
+    assert gain(days, "stacked-swedish", "empc-fcr") > 0
+    for _, kpis in days("stacked-swedish").iterrows():
+        assert_sound(kpis)
 
 
 def test_the_baselines_are_the_papers(days):
