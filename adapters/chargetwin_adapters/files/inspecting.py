@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, cast, get_args
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pandas as pd
 
 from chargetwin import InputError, check_table, suggest
@@ -101,19 +102,18 @@ def inspect(
 
 def _figures(frame: pd.DataFrame, kind: str) -> dict[str, Any]:
     """The mean is that of the rows, whatever their lengths."""
-    gaps, lengths = (
-        frame["start"] - frame["end"].shift(),
-        (frame["end"] - frame["start"]).value_counts(normalize=True),
-    )
+    starts, ends = (frame[edge].to_numpy("datetime64[ns]") for edge in ("start", "end"))
+    before_gaps = np.flatnonzero(starts[1:] > ends[:-1])
+    lengths = pd.Series(ends - starts, copy=False).value_counts(normalize=True)
     figures: dict[str, Any] = {
         "steps_s": [
             length.total_seconds() for length in lengths[lengths >= min(0.01, lengths.max())].index[:3]
         ],
-        "gaps": int((gaps > pd.Timedelta(0)).sum()),
+        "gaps": len(before_gaps),
         "longest_gap": None,
     }
     if figures["gaps"]:
-        after = int(gaps.idxmax())
+        after = int(before_gaps[np.argmax(starts[before_gaps + 1] - ends[before_gaps])]) + 1
         figures["longest_gap"] = [frame["end"][after - 1].isoformat(), frame["start"][after].isoformat()]
     if kind in UNITS:
         figures |= {name: float(frame["value"].agg(name)) for name in ("mean", "min", "max")} | {

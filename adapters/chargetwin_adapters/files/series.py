@@ -50,9 +50,10 @@ def read_series(sheet: Sheet) -> pd.DataFrame:
 
 def in_order(reading: Reading, frame: pd.DataFrame, by: str) -> pd.DataFrame:
     """Rows that repeat another count once. Two values for one time are an error."""
-    if (np.diff(frame[by].to_numpy("datetime64[ns]")) > np.timedelta64(0)).all():
+    times = frame[by].to_numpy("datetime64[ns]")
+    if (times[1:] > times[:-1]).all():
         return frame
-    frame = frame.iloc[np.lexsort((frame["value"].isna(), frame[by].to_numpy("datetime64[ns]")))]
+    frame = frame.iloc[np.lexsort((frame["value"].isna(), times))]
     again = frame[by].duplicated()
     repeats = again & (frame.duplicated() | frame["value"].isna())
     if (clash := again & ~repeats).any():
@@ -69,24 +70,25 @@ def in_order(reading: Reading, frame: pd.DataFrame, by: str) -> pd.DataFrame:
 
 
 def joined(reading: Reading, frames: list[pd.DataFrame]) -> pd.DataFrame:
-    frame = in_order(reading, pd.concat(frames), "start") if len(frames) > 1 else frames[0]
+    frame = frames[0]
+    if len(frames) > 1:
+        by_start = sorted(filter(len, frames), key=lambda frame: frame["start"].iloc[0])
+        frame = in_order(reading, pd.concat(by_start or frames), "start")
     if frame.empty:
         raise reading.error("every value is missing.")
     starts, ends = (frame[edge].to_numpy("datetime64[ns]") for edge in ("start", "end"))
-    gaps = starts[1:] - ends[:-1]
-    for place in np.flatnonzero(gaps < np.timedelta64(0))[:1]:
+    breaks = np.flatnonzero(starts[1:] != ends[:-1])
+    gaps = starts[breaks + 1] - ends[breaks]
+    for place in breaks[gaps < np.timedelta64(0)][:1]:
         spans = [
             f"{row['start']:%F %H:%M} to {row['end']:%F %H:%M}"
             for _, row in frame.iloc[place : place + 2].iterrows()
         ]
         text = f"its interval, {spans[1]} UTC, overlaps {spans[0]} of {reading.place(frame.index[place])}."
         raise reading.error(text, frame.index[place + 1])
-    frame = frame[["start", "end", "value"]].reset_index(drop=True)
-    if len(
-        held := np.flatnonzero(
-            (gaps > np.timedelta64(0)) & (gaps <= np.timedelta64(reading.options.hold_gaps))
-        )
-    ):
+    rows = pd.RangeIndex(len(frame))
+    frame = pd.DataFrame({name: frame[name].array for name in ("start", "end", "value")}, rows, copy=False)
+    if len(held := breaks[gaps <= np.timedelta64(reading.options.hold_gaps)]):
         frame["end"] = frame["end"].mask(frame.index.isin(held), frame["start"].shift(-1))
         reading.notes.append(f"{len(held)} gaps were filled with the value before them.")
     return frame

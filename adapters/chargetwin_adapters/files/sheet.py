@@ -16,6 +16,7 @@ from .grids import TEXT, text_grid, to_utf8, workbook_grids
 from .headers import under_header
 from .reading import LINES_PER_MEMBER, NotTheTable, Reading
 from .spelling import Shape, commonest_shape
+from .units import unit_of
 from .unpacking import Unpacker
 from .words import TIME, folded, matching, vocabulary, words
 
@@ -24,6 +25,8 @@ MISSING_MARKS = {""} | vocabulary(
     "#div/0! #value! #ref! #num! #wert! - -- --- \u2013 \u2014 ? . .. ... \\n"
 )
 CELLS_SAMPLED = 60
+ROWS_READ_ALONE = 2_000_000
+"""Enough to settle its own spelling, so that only one such file's text is in memory at a time."""
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,8 @@ class Sheet:
         return found[0]
 
 
-def read_sheets(reading: Reading) -> list[Sheet]:
-    """Files and sheets that have the same headers become one table."""
+def read_sheets(reading: Reading) -> Iterator[Sheet]:
+    """Files and sheets that have the same headers become one table, unless each is large."""
     groups: dict[frozenset[str], list[Columns]] = {}
     refusals: list[InputError] = []
     unpacker = Unpacker(reading.request.file)
@@ -92,19 +95,26 @@ def read_sheets(reading: Reading) -> list[Sheet]:
         kept = cells.notna().any(axis=1)
         if cells.dtypes.iloc[0] == TEXT:
             kept &= ~cells.iloc[:, 0].str.startswith("#", na=False)
-        groups.setdefault(frozenset(map(str, cells)), []).append(
-            (cells if kept.all() else cells[kept], found[1])
-        )
-    if not groups:
+        cells = cells if kept.all() else cells[kept]
+        if _stands_alone(cells, reading):
+            yield _filtered(Sheet(cells, reading, found[1]))
+        else:
+            groups.setdefault(frozenset(map(str, cells)), []).append((cells, found[1]))
+    if not reading.members:
         raise refusals[0] if refusals else reading.error(f"it holds no table{_named(reading)}.")
     reading.notes += [f"passed over: {why}" for why in (*unpacker.passed_over, *refusals)]
     reading.facts["Files"] = ", ".join(reading.members[:3]) + f" and {len(reading.members) - 3} more" * (
         len(reading.members) > 3
     )
-    sheets = [
-        Sheet(pd.concat([cells for cells, _ in group]), reading, group[0][1]) for group in groups.values()
-    ]
-    return [_filtered(sheet) for sheet in sheets]
+    for group in groups.values():
+        yield _filtered(Sheet(pd.concat([cells for cells, _ in group]), reading, group[0][1]))
+
+
+def _stands_alone(cells: pd.DataFrame, reading: Reading) -> bool:
+    """A counter never does: its last reading in one file starts an interval that ends in the next."""
+    units = {unit.quantity for header in cells if (unit := unit_of(str(header)))}
+    no_counter = reading.request.kind == "frequency" or ("power" in units and "energy" not in units)
+    return no_counter and len(cells) >= ROWS_READ_ALONE
 
 
 def _named(reading: Reading) -> str:
