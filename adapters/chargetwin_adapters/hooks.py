@@ -5,6 +5,7 @@ from collections.abc import Callable
 from chargetwin import hookimpl
 
 from .files.command import inspect
+from .grafana.command import grafana
 from .probe import probing
 
 
@@ -22,9 +23,26 @@ def chargetwin_plugins() -> dict[str, str]:
 
 @hookimpl
 def chargetwin_commands() -> dict[str, Callable[..., None]]:
-    return {"probe": probing.command, "inspect": inspect}
+    return {"probe": probing.command, "inspect": inspect, "grafana": grafana}
 
 
 @hookimpl
 def chargetwin_readers() -> dict[str, str]:
-    return {"*": "chargetwin_adapters.files.reader:read_history"}
+    return {
+        "*": "chargetwin_adapters.files.reader:read_history",
+        "store": "chargetwin_adapters.timescale.history:StoredHistory",
+    }
+
+
+@hookimpl
+def chargetwin_services() -> dict[str, str]:
+    return {"store": "chargetwin_adapters.timescale.service:store_part"}
+
+
+@hookimpl
+def chargetwin_tables() -> dict[str, str]:
+    return {
+        "histories.*.options": "chargetwin_adapters.files.options:FileOptions",
+        "store": "chargetwin_adapters.timescale.settings:StoreSettings",
+        "grafana": "chargetwin_adapters.grafana.settings:GrafanaSettings",
+    }

@@ -5,7 +5,7 @@
 """
 
 from ._core.adapter import Adapter, AdapterConfig, Emulator, Link, Rig
-from ._core.catalogue import list_plugins, new_site
+from ._core.catalogue import list_plugins
 from ._core.context import Context
 from ._core.days import day_span, local_time
 from ._core.errors import ChargetwinError, InputError, MissingInput, PowerFlowError, suggest
@@ -42,6 +42,8 @@ from ._core.plugin import (
     StationId,
 )
 from ._core.requests import Bounds, Offset, Request, Target
+from ._core.scaffolding import new_plugin, new_site
+from ._core.schemas import write_schemas
 from ._core.site.assets import Battery, Load, Plug, Pv, Station
 from ._core.site.contracts import FcrMarket, Tariff, Window
 from ._core.site.histories import Duration
@@ -106,6 +108,8 @@ __all__ = [
     "hookimpl",
     "list_plugins",
     "local_time",
+    "new_plugin",
     "new_site",
     "suggest",
+    "write_schemas",
 ]

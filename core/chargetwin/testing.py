@@ -1,12 +1,14 @@
-"""The test kit. With pytest, the `bench` fixture gives a `Bench` on `SMALL_SITE`.
+"""The test kit. With pytest, it also gives the fixtures `bench` and `conformance`.
 
-For adapters, `check_adapter` is the conformance suite, and `rehearse` runs one for a test of your own.
+`check_plugin` and `check_control` are the conformance checks of control plugins, and `check_adapter` that
+of adapters. `rehearse` runs an adapter for a test of your own.
 """
 
 from ._core.bench import SMALL_SITE, Bench
+from ._core.conformance.adapters import check_adapter
+from ._core.conformance.control import check_control, check_plugin
 from ._core.conformance.rehearsal import ADAPTER_SITE, Rehearsal, rehearse
 from ._core.conformance.stand_ins import RecordingLink, SteadyRig, eventually
-from ._core.conformance.suite import check_adapter
 
 __all__ = [
     "ADAPTER_SITE",
@@ -16,6 +18,8 @@ __all__ = [
     "Rehearsal",
     "SteadyRig",
     "check_adapter",
+    "check_control",
+    "check_plugin",
     "eventually",
     "rehearse",
 ]

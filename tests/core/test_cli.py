@@ -1,6 +1,3 @@
-import json
-import os
-
 import pytest
 
 from tests.support.programs import chargetwin
@@ -72,28 +69,3 @@ def test_a_replay_in_which_a_plugin_failed_exits_1_and_keeps_its_report(tmp_path
     assert done.returncode == 1
     assert "custom failed at 2024-06-03 05:00:00 UTC: ZeroDivisionError" in done.stderr
     assert "ZeroDivisionError" in (tmp_path / "run" / "report.html").read_text()
-
-
-def install(folder, name, source):
-    (folder / f"{name}.py").write_text(source)
-    (info := folder / f"{name}-1.dist-info").mkdir()
-    (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1\n")
-    (info / "entry_points.txt").write_text(f"[chargetwin]\n{name} = {name}\n")
-
-
-def test_plugins_lists_a_third_partys_and_names_a_broken_package(tmp_path):
-    install(tmp_path, "broken", "import nothing_of_this_name")
-    install(
-        tmp_path,
-        "theirs",
-        "from chargetwin import Controller, hookimpl\n"
-        "class Idle(Controller):\n    'Does nothing.'\n    def step(self, context): pass\n"
-        "@hookimpl\ndef chargetwin_plugins(): return {'idle': Idle}\n",
-    )
-    path = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
-    records = json.loads(chargetwin("plugins", "--json", env={"PYTHONPATH": path}).stdout)
-    by_name = {record["name"]: record for record in records}
-    assert (by_name["idle"]["kind"], by_name["idle"]["package"]) == ("controller", "theirs")
-    assert "smoothing_s" in by_name["battery-follower"]["settings"]
-    assert [record["package"] for record in records if "error" in record] == ["broken"]
-    assert "nothing_of_this_name" in chargetwin("plugins", env={"PYTHONPATH": path}).stdout

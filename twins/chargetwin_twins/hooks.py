@@ -6,6 +6,7 @@ from pathlib import Path
 from chargetwin import hookimpl
 
 from . import commands, study_commands
+from .live import commands as live
 from .planning import commands as planning
 
 
@@ -18,7 +19,15 @@ def chargetwin_commands() -> dict[str, Callable[..., None]]:
         "fit": study_commands.fit,
         "plan": planning.plan,
         "forecast": planning.forecast,
+        "run": live.run,
+        "verify": live.verify,
+        "export": live.export,
     }
+
+
+@hookimpl
+def chargetwin_readers() -> dict[str, str]:
+    return {"recording": "chargetwin_twins.live.recorded:read_recording"}
 
 
 @hookimpl
@@ -46,6 +55,21 @@ def chargetwin_reports() -> dict[str, str]:
 @hookimpl
 def chargetwin_models() -> dict[str, str]:
     return {"roads": "chargetwin_twins.corridor.model:Roads"}
+
+
+@hookimpl
+def chargetwin_tables() -> dict[str, str | list[str]]:
+    devices = ("Battery", "Station", "Commanded", "Meter", "Pcc", "Pmu", "Frequency")
+    options = (
+        "sessions:FastCharging", "fleet:Fleet", "frequency:Frequency", "hourly:Hourly",
+        "travellers:Traveller", "listed:Listed", "draws:Price", "draws:Activation", "sun:Pv",
+    )  # fmt: skip
+    return {
+        "twin": "chargetwin_twins.settings:TwinSettings",
+        "twin.devices.*": [f"chargetwin_twins.settings:{device}Model" for device in devices],
+        "compare": "chargetwin_twins.comparison.gates:CompareSettings",
+        "histories.*.options": [f"chargetwin_twins.synthetic.{name}Options" for name in options],
+    }
 
 
 @hookimpl

@@ -1,63 +1,91 @@
-"""What is installed, and a site to start from: the functions behind `plugins` and `new-site`."""
+"""What is installed: the functions behind `chargetwin plugins`."""
 
 import inspect
 import json
-import re
 import shutil
-from pathlib import Path
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, suggest
+from .errors import InputError, suggest, worded
 from .registry import registry
-from .site.loading import SITE_FILE_NAME
 
 if TYPE_CHECKING:
     import pandas as pd
 
+MESSAGE_LISTS = ("needs", "reads", "publishes")
+KIND_ORDER = ("forecaster", "planner", "controller", "adapter", None)
 
-def describe_plugins() -> list[dict[str, Any]]:
+
+def describe_plugins(only: str | None = None) -> list[dict[str, Any]]:
     """A record for each installed plugin, and one with an `error` for each that does not load."""
-    records: list[dict[str, Any]] = []
-    for name, offers in registry().offers("plugins").items():
-        for offer in offers:
-            record: dict[str, Any] = {"name": name, "kind": None, "package": offer.package}
-            try:
-                plugin = registry().plugin(f"{offer.package}/{name}")
-                record["kind"] = plugin.kind
-                record["summary"] = (inspect.getdoc(plugin) or "").partition("\n")[0]
-                record["settings"] = plugin.Config.model_json_schema().get("properties", {})
-            except Exception as error:
-                record["error"] = str(error)
-            records.append(record)
-    broken = registry().broken.items()
+    offered = registry().offers("plugins")
+    if only is not None and only not in offered:
+        registry().load("plugins", only)  # Its error names the nearest spelling, and any broken package.
+        raise InputError(f"give the plugin's bare name. {suggest(only, offered)}")
+    records = [
+        _describe(name, offer.package) for name in offered if only in (None, name) for offer in offered[name]
+    ]
+    records.sort(key=lambda record: (KIND_ORDER.index(record["kind"]), record["name"]))
+    broken = () if only else registry().broken.items()
     return records + [{"name": None, "kind": None, "package": name, "error": why} for name, why in broken]
 
 
+def _describe(name: str, package: str) -> dict[str, Any]:
+    try:
+        plugin = registry().plugin(f"{package}/{name}")
+        lists = {key: getattr(plugin, key, ()) for key in MESSAGE_LISTS}
+        return {
+            "name": name,
+            "kind": plugin.kind,
+            "package": package,
+            "summary": " ".join((inspect.getdoc(plugin) or "").partition("\n\n")[0].split()),
+            "settings": plugin.Config.model_json_schema().get("properties", {}),
+            "messages": {
+                key: kinds if kinds is None else [k.kind for k in kinds] for key, kinds in lists.items()
+            },
+        }
+    except Exception as error:
+        return {"name": name, "kind": None, "package": package, "error": worded(error)}
+
+
 def list_plugins() -> "pd.DataFrame":
-    """The installed plugins: name, kind, package, summary, settings, and the error of one that is broken."""
+    """The installed plugins: name, kind, package, summary, settings, messages, and a broken one's error."""
     import pandas as pd
 
-    return pd.DataFrame(
-        describe_plugins(), columns=["name", "kind", "package", "summary", "settings", "error"]
-    )
+    columns = ["name", "kind", "package", "summary", "settings", "messages", "error"]
+    return pd.DataFrame(describe_plugins(), columns=columns)
 
 
-def new_site(folder: str | Path, template: str = "epfl") -> Path:
-    """Copy a bundled site into a new or empty folder, and return the path of its site file."""
-    folder, sites = Path(folder), registry().sites
-    if template not in sites:
-        raise InputError(f"there is no bundled site {template!r}. {suggest(template, sites)}")
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder} exists and is not an empty folder. Name a new one.")
-    shutil.copytree(
-        sites[template].parent,
-        folder,
-        dirs_exist_ok=True,
-        copy_function=shutil.copyfile,
-        ignore=shutil.ignore_patterns("__pycache__"),
+def as_text(records: Sequence[Mapping[str, Any]], *, explain: bool) -> str:
+    width = min(shutil.get_terminal_size().columns, 110)
+    wrapper = textwrap.TextWrapper(
+        width, initial_indent="  ", subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
     )
-    file = (folder / sites[template].name).rename(folder / SITE_FILE_NAME)
-    name = "name = " + json.dumps(re.sub(r"[^\w -]", "-", folder.absolute().name) or template)
-    text = re.sub(r"(?m)^name = .*$", lambda _: name, file.read_text("utf-8"), count=1)
-    file.write_text(text, "utf-8")
-    return file
+    return "\n\n".join("\n".join([_title(r), *map(wrapper.fill, _lines(r, explain))]) for r in records)
+
+
+def _title(record: Mapping[str, Any]) -> str:
+    if record["name"] is None:
+        return f"The package {record['package']} is skipped"
+    return f"{record['name']} ({record['kind'] or 'broken'}, from {record['package']})"
+
+
+def _lines(record: Mapping[str, Any], explain: bool) -> Iterator[str]:
+    yield record.get("error") or record["summary"]
+    for key, kinds in record.get("messages", {}).items():
+        if kinds != []:
+            yield f"{key.capitalize()}: {', '.join(kinds or ['not declared'])}"
+    settings = record.get("settings", {})
+    if settings and not explain:
+        yield f"Settings: {', '.join(settings)}"
+    for name, setting in settings.items() if explain else ():
+        default = setting.get("default")
+        shown = (
+            " (required)"
+            if "default" not in setting
+            else ""
+            if default is None
+            else f" = {json.dumps(default)}"
+        )
+        yield f"{name}{shown}: {setting.get('description', '')}".removesuffix(": ")

@@ -1,6 +1,7 @@
 """The command line. Packages add their commands through a hook. Nothing numerical loads before one runs."""
 
 import json
+import shlex
 import sys
 from collections.abc import Callable
 from importlib.metadata import version
@@ -9,29 +10,22 @@ from typing import Annotated
 
 import typer
 
-from . import catalogue
-from .errors import ChargetwinError
+from . import catalogue, scaffolding
+from .errors import ChargetwinError, worded
 from .live.commands import COMMANDS
-from .registry import registry
+from .registry import OWN_PACKAGE, registry
+from .schemas import write_schemas
 
 
-def plugins(as_json: Annotated[bool, typer.Option("--json", help="Print one JSON list.")] = False) -> None:
-    """List the installed plugins."""
-    records = catalogue.describe_plugins()
-    if as_json:
-        return print(json.dumps(records, indent=2))
-
-    from rich.console import Console
-    from rich.table import Table
-
-    table = Table("Name", "Kind", "Package", "What it does", "Settings", box=None)
-    for column in table.columns[:3]:
-        column.no_wrap = True
-    for record in records:
-        summary = record["summary"] if "error" not in record else f"BROKEN: {record['error']}"
-        settings = ", ".join(record.get("settings", ()))
-        table.add_row(record["name"], record["kind"], record["package"], summary, settings)
-    Console(markup=False).print(table)
+def plugins(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Explain one plugin's settings.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON list.")] = False,
+) -> None:
+    """List the installed plugins, with their packages, settings and messages."""
+    records = catalogue.describe_plugins(name)
+    print(json.dumps(records, indent=2) if as_json else catalogue.as_text(records, explain=name is not None))
 
 
 def new_site(
@@ -41,8 +35,29 @@ def new_site(
     ] = "epfl",
 ) -> None:
     """Start a site of your own from a bundled one."""
-    file = catalogue.new_site(folder, template)
+    file = scaffolding.new_site(folder, template)
     print(f"Wrote {file}. Edit it, then run: chargetwin replay {folder}")
+
+
+def new_plugin(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="A new or empty folder. It names the plugin.")
+    ],
+    kind: Annotated[
+        str, typer.Option("--kind", metavar="KIND", help="forecaster, planner, controller or adapter.")
+    ],
+) -> None:
+    """Write a package with a working plugin, its tests and a site to replay."""
+    scaffolding.new_plugin(folder, kind)
+    place = shlex.quote(str(folder if folder.is_absolute() else f"./{folder}"))
+    print(f"Wrote {folder}. Next:")
+    for command in (f"pip install -e {place} pytest", f"pytest {place}", f"chargetwin replay {place}"):
+        print(f"  {command}")
+
+
+def schemas(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write them.")]) -> None:
+    """Write JSON Schemas of the site file and of every message, and the bus's subjects."""
+    print(f"Wrote {len(write_schemas(folder))} files to {folder}.")
 
 
 def _show_version(wanted: bool) -> None:
@@ -62,13 +77,39 @@ def _root(
     """
 
 
-def main() -> None:
+def build_app() -> typer.Typer:
     app = typer.Typer(
         callback=_root, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
     )
-    own: dict[str, Callable[..., None]] = {"plugins": plugins, "new-site": new_site}
-    for name, command in (registry().commands | COMMANDS | own).items():
+    own: dict[str, Callable[..., None]] = {
+        "plugins": plugins,
+        "new-site": new_site,
+        "new-plugin": new_plugin,
+        "schemas": schemas,
+    }
+    for name, command in (_offered_commands() | COMMANDS | own).items():
         app.command(name)(command)
+    return app
+
+
+def _offered_commands() -> dict[str, Callable[..., None]]:
+    """One that Typer cannot take would end every command, so each is tried alone first."""
+    commands = {}
+    for name, (offer, *_) in registry().offers("commands").items():
+        try:
+            command = offer.load()
+            if offer.package != OWN_PACKAGE:
+                trial = typer.Typer(add_completion=False)
+                trial.command(name)(command)
+                typer.main.get_command(trial)
+            commands[name] = command
+        except (Exception, SystemExit) as error:
+            registry().broken[offer.package] = f"its command {name}: {worded(error)}"
+    return commands
+
+
+def main() -> None:
+    app = build_app()
     try:
         app(prog_name="chargetwin")
     except ChargetwinError as error:

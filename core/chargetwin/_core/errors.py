@@ -24,6 +24,11 @@ class MissingInput(ChargetwinError):
     """A plugin asked for a message that is absent or stale. It waits; it has not failed."""
 
 
+def worded(error: BaseException) -> str:
+    """Ours say their cause. Any other needs its type."""
+    return str(error) if isinstance(error, ChargetwinError) else f"{type(error).__name__}: {error}"
+
+
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A closing sentence for an error: the nearest valid spelling, or else the choices."""
     choices = list(valid)

@@ -63,6 +63,16 @@ def chargetwin_models() -> Mapping[str, Any]:
 
 
 @hookspec
+def chargetwin_tables() -> Mapping[str, Any]:
+    """Further tables of the site file that the package checks, for the schema that editors use.
+
+    A key is a dotted path, with `*` for any name. A value is a `Table`, or a list of those that may
+    stand there. The `Config` of a plugin, a report or a model needs no entry.
+    """
+    raise NotImplementedError
+
+
+@hookspec
 def chargetwin_sites() -> Mapping[str, Path]:
     """Bundled site files, by name. Each has a folder of its own, which `new-site` copies."""
     raise NotImplementedError

@@ -28,8 +28,9 @@ class Loop:
         plugins: Mapping[str, ControlPlugin],
         observe: Callable[[Message], None],
         lost: Callable[[Message], bool] | None = None,
+        board: Board | None = None,
     ) -> None:
-        self._board = Board()
+        self._board = board or Board()
         self._guard = Guard(world.site, list(plugins))
         self._control_from = world.control_from
         self._observe, self._lost = observe, lost

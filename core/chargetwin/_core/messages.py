@@ -19,7 +19,7 @@ PCC = "pcc"
 GUARD = "guard"
 OPERATOR = "operator"
 
-FINITE = ConfigDict(allow_inf_nan=False)
+FINITE = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
 Fraction = Annotated[float, Field(ge=0, le=1)]
 UtcTime = Annotated[
     AwareDatetime, AfterValidator(lambda time: time if time.tzinfo is UTC else time.astimezone(UTC))
@@ -29,7 +29,7 @@ UtcTime = Annotated[
 class Message(BaseModel):
     """The base of all messages. A plugin leaves `source` and `time` out: they are stamped for it."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid")
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="forbid", use_attribute_docstrings=True)
 
     kind: ClassVar[str] = "message"
     """The name on the bus: `DispatchPlan` is `dispatch-plan`."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Annotated, Any, ClassVar
 
 from pydantic import AfterValidator, BaseModel, NonNegativeFloat, PositiveFloat, ValidationInfo
+from pydantic_core import to_json
 
 from .context import Context
 from .errors import suggest
@@ -99,3 +100,16 @@ class Controller(ControlPlugin):
     """Asks the guard for power. Controllers step last."""
 
     kind = "controller"
+
+
+def saved_state(plugin: ControlPlugin) -> str:
+    """Raises `ValueError` if the state cannot be written as JSON."""
+    return to_json(plugin.state.model_dump(by_alias=True), inf_nan_mode="constants").decode()
+
+
+def restarted(plugin: ControlPlugin, state: str | None = None) -> ControlPlugin:
+    """A new instance with the same settings, which goes on from a saved state."""
+    fresh = type(plugin)(plugin.config)
+    if state is not None:
+        fresh.state = fresh.State.model_validate_json(state)
+    return fresh

@@ -1,8 +1,12 @@
-"""Gives every pytest run the `bench` fixture. It imports nothing heavy until that is used."""
+"""Gives every pytest run the test kit's fixtures. It imports nothing heavy until one is used."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import pytest
+
+from .conformance.names import CONTROL_CHECKS
 
 if TYPE_CHECKING:
     from .bench import Bench
@@ -14,3 +18,11 @@ def bench() -> "Bench":
     from .bench import Bench
 
     return Bench()
+
+
+@pytest.fixture(params=CONTROL_CHECKS)
+def conformance(request: pytest.FixtureRequest) -> Callable[..., None]:
+    """`chargetwin.testing.check_plugin`. A test that uses it runs once for each check."""
+    from .conformance.control import check_plugin
+
+    return partial(check_plugin, checks=[request.param])

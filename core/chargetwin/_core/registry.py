@@ -5,18 +5,20 @@ import importlib.util
 import inspect
 import pkgutil
 import sys
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import entry_points
+from importlib.metadata import Distribution, EntryPoint, entry_points, version
 from pathlib import Path
 from typing import Any
 
 import pluggy
 
 from . import hookspecs
-from .errors import InputError, suggest
+from .errors import InputError, suggest, worded
 from .plugin import Plugin
+
+OWN_PACKAGE = "chargetwin"
 
 
 @dataclass(frozen=True)
@@ -38,25 +40,30 @@ class Registry:
         self._offers: dict[str, dict[str, list[Offer]]] = {}
         self._manager = pluggy.PluginManager("chargetwin")
         self._manager.add_hookspecs(hookspecs)
-        for entry in sorted(entry_points(group="chargetwin"), key=lambda entry: entry.value):
-            package = entry.dist.name if entry.dist else entry.name
+        for entry in sorted(entry_points(group="chargetwin"), key=_own_first):
             try:
-                self.register(entry.load(), package)
-            except Exception as error:
-                self.broken[package] = f"{type(error).__name__}: {error}"
+                if _package(entry) != OWN_PACKAGE and entry.dist:
+                    _check_version(entry.dist)
+                self.register(entry.load(), _package(entry))
+            except (Exception, SystemExit) as error:
+                self.broken[_package(entry)] = worded(error)
 
     def register(self, hooks: object, package: str) -> None:
-        """Add a module or an object that implements hooks."""
+        """Add a module or an object that implements hooks: all that it offers, or nothing."""
         self._manager.register(hooks)
+        offered: dict[str, dict[str, Any]] = {}
         for caller in self._manager.get_hookcallers(hooks) or ():
             if not caller.has_spec():
-                raise LookupError(f"{caller.name} is not a hook of this version of chargetwin")
-            for hook in caller.get_hookimpls():
-                if hook.plugin is hooks:
-                    offered: Any = hook.function()
-                    offers = self._offers.setdefault(caller.name.removeprefix("chargetwin_"), {})
-                    for name, target in offered.items():
-                        offers.setdefault(name, []).append(Offer(package, target))
+                raise InputError(f"{caller.name} is not a hook of chargetwin {version(OWN_PACKAGE)}")
+            answer: Any = next(hook for hook in caller.get_hookimpls() if hook.plugin is hooks).function()
+            if not isinstance(answer, Mapping) or not all(isinstance(name, str) for name in answer):
+                raise InputError(f"{caller.name} gave {answer!r:.60}, expected a mapping by name")
+            offered[caller.name.removeprefix("chargetwin_")] = dict(answer)
+        if not offered:
+            raise InputError("its entry point implements no hook. Is @hookimpl missing?")
+        for hook, targets in offered.items():
+            for name, target in targets.items():
+                self._offers.setdefault(hook, {}).setdefault(name, []).append(Offer(package, target))
 
     def offers(self, hook: str) -> dict[str, list[Offer]]:
         """What packages answered to `chargetwin_<hook>`, by name."""
@@ -65,10 +72,6 @@ class Registry:
     @property
     def sites(self) -> dict[str, Path]:
         return {name: Path(offers[0].target) for name, offers in self.offers("sites").items()}
-
-    @property
-    def commands(self) -> dict[str, Callable[..., None]]:
-        return {name: offers[0].load() for name, offers in self.offers("commands").items()}
 
     def load(self, hook: str, name: str) -> Any:
         """Import one offered thing. A name that two packages offer must be written `package/name`."""
@@ -82,8 +85,8 @@ class Registry:
             raise InputError(f"several packages offer {name!r}. Write {choices}.")
         try:
             return offers[0].load()
-        except Exception as error:
-            raise InputError(f"{name!r} did not load: {type(error).__name__}: {error}") from error
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{name!r} did not load: {worded(error)}") from error
 
     def plugin(self, name: str, folder: Path = Path()) -> type[Plugin]:
         """An installed plugin by name, or a local one as `file.py` or `file.py:Class`."""
@@ -102,6 +105,27 @@ def registry() -> Registry:
 def plugin_packages() -> list[str]:
     """The distributions that add something to chargetwin."""
     return sorted({entry.dist.name for entry in entry_points(group="chargetwin") if entry.dist})
+
+
+def _package(entry: EntryPoint) -> str:
+    return entry.dist.name if entry.dist else entry.name
+
+
+def _own_first(entry: EntryPoint) -> tuple[bool, str]:
+    """So that no package takes the name of a built-in command or site."""
+    return _package(entry) != OWN_PACKAGE, entry.value
+
+
+def _check_version(package: Distribution) -> None:
+    """pip only warns when an upgrade of chargetwin leaves a package behind."""
+    from packaging.requirements import Requirement
+
+    for wanted in map(Requirement, package.requires or ()):
+        applies = wanted.name.lower() == OWN_PACKAGE and (
+            not wanted.marker or wanted.marker.evaluate({"extra": ""})
+        )
+        if applies and not wanted.specifier.contains(version(OWN_PACKAGE), prereleases=True):
+            raise InputError(f"it needs chargetwin{wanted.specifier}, and this is {version(OWN_PACKAGE)}")
 
 
 def local_file(name: str, folder: Path) -> Path | None:
@@ -131,9 +155,9 @@ def _local_class(file: Path, wanted: str) -> type:
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
             exec(compile(source, file, "exec"), vars(module))
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             del sys.modules[name]
-            raise InputError(f"{file} did not load: {type(error).__name__}: {error}") from error
+            raise InputError(f"{file} did not load: {worded(error)}") from error
     classes = {
         key: found
         for key, found in vars(sys.modules[name]).items()

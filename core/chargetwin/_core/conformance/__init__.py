@@ -1,1 +1,1 @@
-"""The conformance suite for adapters, and the stand-ins that it runs them between."""
+"""The conformance checks of control plugins and of adapters, and the stand-ins that they run between."""

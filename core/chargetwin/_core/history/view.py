@@ -36,6 +36,13 @@ class NamedHistory:
     sha256: str | None = None
     published_at: time | None = None
 
+    def known_until(self, now: datetime, zone: ZoneInfo) -> datetime:
+        if self.published_at is None:
+            return now
+        today = now.astimezone(zone).date()
+        published = now >= local_time(today, self.published_at, zone)
+        return day_span(today + DAY if published else today, zone)[1]
+
 
 class Histories(dict[str, NamedHistory]):
     """All of a site's histories, future included. For drivers; a plugin gets `known_at`."""
@@ -68,7 +75,7 @@ class History:
     def read(self, name: str, start: datetime, end: datetime) -> pd.DataFrame:
         """The known intervals that overlap the period, or the known sessions that arrived in it."""
         history = self._named(name)
-        known_until = self._known_until(history)
+        known_until = history.known_until(self._now, self._zone)
         frame = history.source.read(start, max(start, min(end, known_until)))
         over = frame["departure" if history.kind == "sessions" else "end"]
         if history.published_at is not None:
@@ -123,10 +130,3 @@ class History:
         if name not in self._histories:
             raise LookupError(f"the site has no history {name!r}. {suggest(name, self._histories)}")
         return self._histories[name]
-
-    def _known_until(self, history: NamedHistory) -> datetime:
-        if history.published_at is None:
-            return self._now
-        today = self._now.astimezone(self._zone).date()
-        published = self._now >= local_time(today, history.published_at, self._zone)
-        return day_span(today + DAY if published else today, self._zone)[1]

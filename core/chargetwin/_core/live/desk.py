@@ -9,15 +9,13 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from pydantic_core import to_json
-
 from ..board import Board
 from ..context import World
 from ..guard.connection import Balance
 from ..guard.guard import Guard
 from ..history.view import Histories
 from ..messages import Message, Setpoint
-from ..plugin import ControlPlugin
+from ..plugin import ControlPlugin, restarted, saved_state
 from ..runner import Runner
 from .wire import Kinds, SetAside, encode, token
 
@@ -33,8 +31,7 @@ class PluginState(Message):
 
 
 def state_of(runner: Runner, now: datetime) -> PluginState:
-    """Raises `ValueError` if the state cannot be written as JSON."""
-    state = to_json(runner.plugin.state.model_dump(by_alias=True), inf_nan_mode="constants").decode()
+    state = saved_state(runner.plugin)
     return PluginState(source=runner.name, time=now, plugin=type(runner.plugin).__qualname__, state=state)
 
 
@@ -49,11 +46,11 @@ class Desk:
 
     def runner(self, name: str, board: Board, histories: Histories) -> Runner:
         """A new instance of a plugin, which goes on from what `board` has of the one before."""
-        plugin = type(self.plugins[name])(self.plugins[name].config)
+        plugin = restarted(self.plugins[name])
         kept = board.latest(PluginState, name)
         if kept is not None and kept.plugin == type(plugin).__qualname__:
             try:
-                plugin.state = plugin.State.model_validate_json(kept.state)
+                plugin = restarted(plugin, kept.state)
             except ValueError as error:
                 log.warning("%s starts afresh, as its kept state no longer fits: %.300s", name, error)
         return Runner(name, plugin, replace(self.world, histories=histories), board)

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ..board import Board
 from ..context import World
+from ..differences import first_change
 from ..grid.model import build_grid
 from ..history.opening import open_histories
 from ..history.view import Histories
@@ -156,17 +157,7 @@ def _changed_answer(recorded: list[list[Any]], messages: list[Message]) -> str:
             return f"it gave {old[0]}, and now gives {new[0]}"
         if old != new:
             break
-    return _first_change(old[0], old[1], new[1])
-
-
-def _first_change(path: str, old: Any, new: Any) -> str:
-    if isinstance(old, list) and isinstance(new, list):
-        old, new = dict(enumerate(old)), dict(enumerate(new))
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in old | new:
-            if old.get(key) != new.get(key):
-                return _first_change(f"{path}.{key}", old.get(key), new.get(key))
-    return f"{path} was {old!r:.80}, and is now {new!r:.80}"
+    return first_change(old[0], old[1], new[1])
 
 
 def _worded(setpoint: Setpoint | None) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BeforeValidator, NonNegativeInt, TypeAdapter, model_validator
+from pydantic import BeforeValidator, NonNegativeInt, TypeAdapter, WithJsonSchema, model_validator
 
 from ..errors import InputError, suggest
 from .table import Table, mistake
@@ -23,6 +23,7 @@ KIND_BY_NAME: dict[str, HistoryKind] = {
     "fcr_price": "price",
 }
 
+DURATION = r"([+-]?\d{1,7}(?:\.\d+)?) ?(w|d|h|min|m|s)"
 SECONDS_BY_UNIT = {"w": 604800, "d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
 
 
@@ -30,7 +31,7 @@ def parse_duration(given: Any) -> Any:
     """A duration written as `52w`, `-3d`, `1.5h`, `15min` or `60s`, or in ISO 8601."""
     if isinstance(given, timedelta) or (isinstance(given, str) and given.lstrip("-").startswith("P")):
         return given
-    match = re.fullmatch(r"([+-]?\d{1,7}(?:\.\d+)?) ?(w|d|h|min|m|s)", str(given).strip())
+    match = re.fullmatch(DURATION, str(given).strip())
     if not match:
         raise ValueError("expected a number and a unit, such as 52w, -3d, 2h, 15min or 60s.")
     return timedelta(seconds=float(match[1]) * SECONDS_BY_UNIT[match[2]])
@@ -54,7 +55,11 @@ def _check_zone(given: Any) -> Any:
     return given
 
 
-Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+Duration = Annotated[
+    timedelta,
+    BeforeValidator(parse_duration),
+    WithJsonSchema({"type": "string", "pattern": f"^(-?P.+|{DURATION})$"}, mode="validation"),
+]
 Zone = Annotated[ZoneInfo, BeforeValidator(_check_zone)]
 
 

@@ -11,11 +11,28 @@ from ..errors import InputError, suggest
 T = TypeVar("T", bound=BaseModel)
 
 
+def description_of(model: type[BaseModel], name: str) -> str:
+    """A field that is redeclared to change its default keeps the description that it had."""
+    fields = (getattr(base, "model_fields", {}).get(name) for base in model.__mro__)
+    return " ".join(next((field.description for field in fields if field and field.description), "").split())
+
+
+def _add_descriptions(schema: dict[str, Any], model: type[BaseModel]) -> None:
+    for name, field in model.model_fields.items():
+        if text := description_of(model, name):
+            schema["properties"][field.alias or name]["description"] = text
+
+
 class Table(BaseModel):
     """Frozen settings that refuse a key they do not know."""
 
     model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, validate_default=True, use_attribute_docstrings=True
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        validate_default=True,
+        use_attribute_docstrings=True,
+        json_schema_extra=_add_descriptions,
     )
 
     @model_validator(mode="before")

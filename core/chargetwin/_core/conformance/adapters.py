@@ -1,11 +1,7 @@
 """What every adapter must do, checked against its own emulator over real sockets."""
 
 import asyncio
-import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache
+from collections.abc import Callable, Collection, Mapping
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any, Literal
@@ -15,14 +11,13 @@ from ..messages import HistoryUpdate, Measurement, Message
 from ..site.assets import Battery, Pv, Station
 from .rehearsal import ADAPTER_SITE, Rehearsal, rehearse
 from .stand_ins import eventually
+from .watching import auditing
 
 Lack = Literal["read-back", "device timeout"]
 
 TOLERANCES = {"p_kw": 0.5, "q_kvar": 0.5, "soc": 0.01, "frequency_hz": 0.002, "v_pu": 0.002}
 EVERY_INTERFACE = ("0.0.0.0", "::")
 COMMAND_EVERY_S = 0.25
-
-_bound: ContextVar[list[str] | None] = ContextVar("bound", default=None)
 
 
 def check_adapter(
@@ -44,8 +39,14 @@ def check_adapter(
     for name, field in adapter.Config.model_fields.items():
         _expect(field.default not in EVERY_INTERFACE, f"{name} listens on every interface by default")
 
+    hosts: list[str] = []
+
+    def note_binds(event: str, arguments: tuple[Any, ...]) -> None:
+        if event == "socket.bind" and type(arguments[1]) is tuple:
+            hosts.append(arguments[1][0])
+
     async def check() -> None:
-        with _watching_binds() as hosts:
+        with auditing(note_binds):
             async with rehearse(adapter, settings, site=site, folder=folder) as rehearsal:
                 await _Suite(rehearsal, hosts, lacks, patience_s).run()
         await eventually(lambda: len(asyncio.all_tasks()) == 1, "its tasks to end after run()", patience_s)
@@ -168,25 +169,3 @@ def _is_loopback(host: str) -> bool:
         return ip_address(host).is_loopback
     except ValueError:
         return host == "localhost"
-
-
-@cache
-def _hook_binds() -> None:
-    """An audit hook cannot be removed, so there is one, which does nothing outside a check."""
-
-    def note(event: str, arguments: tuple[Any, ...]) -> None:
-        if event == "socket.bind" and (hosts := _bound.get()) is not None and type(arguments[1]) is tuple:
-            hosts.append(arguments[1][0])
-
-    sys.addaudithook(note)
-
-
-@contextmanager
-def _watching_binds() -> Iterator[list[str]]:
-    _hook_binds()
-    hosts: list[str] = []
-    token = _bound.set(hosts)
-    try:
-        yield hosts
-    finally:
-        _bound.reset(token)

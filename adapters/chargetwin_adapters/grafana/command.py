@@ -1,12 +1,10 @@
-"""Registers `chargetwin grafana`."""
+"""`chargetwin grafana`."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from chargetwin import hookimpl
 from chargetwin.commands import SetOption, SiteArgument, parse_settings
 
 
@@ -27,8 +25,3 @@ def grafana(
     made = publish(site, out=out, settings=parse_settings(setting) | ({"grafana.url": url} if url else {}))
     for row in made.itertuples():
         print(f"{row.kind}: {row.title} ({row.place})")
-
-
-@hookimpl
-def chargetwin_commands() -> dict[str, Callable[..., None]]:
-    return {"grafana": grafana}
