@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from chargetwin.solver import SolverError
 from chargetwin_plugins.highway.economics import decide
 from tests.support.plain_highway import PAPER, outlook, plain_problem
 
@@ -106,3 +107,13 @@ def test_a_stacked_bid_must_pay_for_its_wear():
     bids_kw = decide(outlook(fcr_price=np.where(np.arange(25) < 12, 0.009, 0.011)), terms).bids_kw
     assert bids_kw[:12].max() < 1
     assert bids_kw[12:24].min() > 749
+
+
+@pytest.mark.parametrize("terms", [NO_RESERVE, PAPER, STACKED], ids=lambda terms: terms.reserve)
+def test_highs_finds_the_same_plan_when_piqp_stalls(terms, monkeypatch):
+    def stall(*_):
+        raise SolverError("max iter reached")
+
+    expected = decide(busy_day(0), terms).cost
+    monkeypatch.setattr("chargetwin._core.solver.problem.interior_point", stall)
+    assert decide(busy_day(0), terms).cost == pytest.approx(expected, rel=terms.gap)

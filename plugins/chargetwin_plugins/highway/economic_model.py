@@ -30,7 +30,9 @@ def template(reserve: Reserve, phase: int, trucks: int, whole: bool) -> Problem:
         m.add_component(name, pyo.Var(slots, bounds=(0, None)))
     m.grid, m.stored = pyo.Var(slots), pyo.Var(slots)
     m.truck, m.short = pyo.Var(fleet, slots, bounds=(0, None)), pyo.Var(fleet, bounds=(0, None))
-    m.sold = pyo.Var(hours, bounds=(0, 1), domain=pyo.Binary if whole else pyo.Reals)
+    m.sold = pyo.Var(hours, bounds=(0, 1), domain=pyo.Binary if whole and reserve == "blocks" else pyo.Reals)
+    if whole:  # This sends the program to HiGHS even if no hour is left to decide.
+        m.any_whole = pyo.Var(domain=pyo.Binary)
 
     def each_slot(name: str, rule: Any) -> None:
         m.add_component(name, pyo.Constraint(slots, rule=rule))

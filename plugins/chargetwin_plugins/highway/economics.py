@@ -85,21 +85,18 @@ class Decision:
 
 def decide(outlook: Outlook, terms: Terms) -> Decision:
     """A plan within `terms.gap` of the best, unless `MAX_NODES` stops the search first."""
+    most_kw = np.full((2, SLOTS), np.inf)
     if terms.reserve == "blocks":
         outlook, solution = _whole_hours(outlook, terms)
     else:
-        solution = _posed(outlook, terms).solve(tolerance=TOLERANCE)
+        solution = _solved(outlook, terms, most_kw)
     # At a negative price it pays to burn energy by charging and discharging at once, which no battery can.
-    most_kw = np.full((2, SLOTS), np.inf)
     while (
         terms.efficiency < 1
         and (both := np.minimum(solution["charge"], solution["discharge"]) > IDLE_KW).any()
     ):
         most_kw[(solution["charge"] > solution["discharge"])[both].astype(int), both] = 0.0
-        problem = _posed(outlook, terms)
-        problem.set_bounds("charge", 0.0, most_kw[0])
-        problem.set_bounds("discharge", 0.0, most_kw[1])
-        solution = problem.solve(tolerance=TOLERANCE)
+        solution = _solved(outlook, terms, most_kw)
     trucks, battery_kw = len(outlook.owed_kwh), solution["charge"] - solution["discharge"]
     return Decision(
         cost=solution.objective,
@@ -113,6 +110,21 @@ def decide(outlook: Outlook, terms: Terms) -> Decision:
         truck_kw=solution["truck"][:trucks],
         short_kwh=solution["short"][:trucks],
     )
+
+
+def _solved(outlook: Outlook, terms: Terms, most_kw: Real) -> Solution:
+    """`most_kw` bounds charge and discharge. Where many plans tie, PIQP can stall, and HiGHS takes over."""
+
+    def solve(*, whole: bool) -> Solution:
+        problem = _posed(outlook, terms, whole=whole)
+        problem.set_bounds("charge", 0.0, most_kw[0])
+        problem.set_bounds("discharge", 0.0, most_kw[1])
+        return problem.solve(tolerance=TOLERANCE)
+
+    try:
+        return solve(whole=False)
+    except SolverError:
+        return solve(whole=True)
 
 
 def _whole_hours(outlook: Outlook, terms: Terms) -> tuple[Outlook, Solution]:
