@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from chargetwin_adapters.files.inspecting import inspect
+from chargetwin_adapters import inspect_file
 
 pytestmark = pytest.mark.benchmark
 
@@ -25,8 +25,8 @@ def test_a_month_of_frequency_loads_as_fast_as_pandas_and_ten_scale(tmp_path):
         pyarrow.csv.write_csv(pa.table({"time": times, "frequency_hz": hertz}), tmp_path / f"{month}.csv")
     one = tmp_path / "0.csv"
     pandas_s = min(cpu_s(lambda: pd.read_csv(one, parse_dates=["time"])) for _ in range(2))
-    month_s = min(cpu_s(lambda: inspect(one, "frequency", timezone="UTC")) for _ in range(2))
-    ten_s = cpu_s(lambda: inspect(tmp_path, "frequency", timezone="UTC"))
+    month_s = min(cpu_s(lambda: inspect_file(one, "frequency", timezone="UTC")) for _ in range(2))
+    ten_s = cpu_s(lambda: inspect_file(tmp_path, "frequency", timezone="UTC"))
     print(
         f"\na month {month_s:.1f} s, {month_s / pandas_s:.2f} times "
         f"pandas; ten {ten_s / month_s:.1f} times one"

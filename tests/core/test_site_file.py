@@ -9,7 +9,11 @@ from tests.support.sites import SMALL, write_site
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("energy_kwh = 400", "energy_kwh = 400\nsoc_min = 20", "assets.bess.soc_min is 20, expected a fraction from 0 to 1. Did you mean 0.2?"),
+        (
+            "energy_kwh = 400",
+            "energy_kwh = 400\nsoc_min = 20",
+            "assets.bess.soc_min is 20, expected a fraction from 0 to 1. Did you mean 0.2?",
+        ),
         ("energy_kwh", "enrgy_kwh", "assets.bess.enrgy_kwh is not a setting. Did you mean energy_kwh?"),
         ("rated_kva = 200", "", "assets.bess.rated_kva is missing."),
         ("rated_kva = 200", "rated_kva = nan", "assets.bess.rated_kva is nan"),
@@ -18,17 +22,25 @@ from tests.support.sites import SMALL, write_site
         ('history = "load"', 'history = "lod"', "assets.building.history is 'lod'. Did you mean load?"),
         ("safe_kw = 20", "safe_kw = 200", "assets.evcs.safe_kw is 200.0, above limit_kw"),
         ('"battery-follower"', '"battery-folower"', "Did you mean battery-follower?"),
-        ('"battery-follower"', '"battery-follower"\nbattery = "evcs"', "control.follower.follow.battery is 'evcs'"),
+        (
+            '"battery-follower"',
+            '"battery-follower"\nbattery = "evcs"',
+            "control.follower.follow.battery is 'evcs'",
+        ),
         ("days = 3", "dais = 3", "control.follower.forecast.dais is not a setting. Did you mean days?"),
         ('"battery-follower"', '"mine.py"', "mine.py does not exist"),
         ("step_s = 60", "step_s = 7", "twin.step_s is 7: it must divide 300 s"),
-        ('kind = "load"', 'kind = "load"\nbus = "B1"', "assets.building.bus is 'B1', but the grid has no buses"),
+        (
+            'kind = "load"',
+            'kind = "load"\nbus = "B1"',
+            "assets.building.bus is 'B1', but the grid has no buses",
+        ),
         ("[grid]", "[pmus.p]\nbus = 'pc'\n[grid]", "pmus.p.bus is 'pc'. Did you mean pcc?"),
         ("[grid]", "[grid", "is not valid TOML"),
         ("[grid]", "format = 2\n[grid]", "this version of chargetwin reads format 1"),
         ("assets.building", "assets.pcc", "assets.pcc has a name that chargetwin uses itself"),
     ],
-)  # fmt: skip
+)
 def test_a_mistake_names_the_file_the_key_and_the_fix(tmp_path, old, new, message):
     site = write_site(tmp_path, text=SMALL.replace(old, new))
     with pytest.raises(InputError) as raised:

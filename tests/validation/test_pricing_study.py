@@ -37,16 +37,16 @@ def batch(folder, most_kw, days=100, **laws):
 @pytest.mark.study
 @pytest.mark.benchmark
 def test_optimal_pricing_earns_most_in_less_time_than_60_days_of_epfl(tmp_path):
-    start = time.process_time()
-    profits = pd.DataFrame([batch(tmp_path, most_kw) for most_kw in range(0, 401, 100)])
-    study_s, memory_mb = (
-        time.process_time() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
-    )
     replay("epfl", control="follower", settings={"twin.step_s": 300}, out=tmp_path / "warm")
-    start = time.process_time()
-    replay("epfl", control="follower", days=4, out=tmp_path / "epfl")
-    days = study_s / (time.process_time() - start) * 4
+    rows, study_s, epfl_s = [], 0.0, 0.0
+    for most_kw in range(0, 401, 100):  # In turns, so that both meet the same machine.
+        start = time.process_time()
+        rows.append(batch(tmp_path, most_kw))
+        middle = time.process_time()
+        replay("epfl", control="follower", days=2, out=tmp_path / f"epfl {most_kw}")
+        study_s, epfl_s = study_s + middle - start, epfl_s + time.process_time() - middle
+    profits, days = pd.DataFrame(rows), study_s / epfl_s * 10
+    memory_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(f"\n{study_s:.0f} s, as long as {days:.0f} days of epfl, in {memory_mb:.0f} MB")
     assert (profits.idxmax(axis=1) == "optimal").all()
     assert profits["optimal"].iloc[-1] < profits["optimal"].iloc[0]

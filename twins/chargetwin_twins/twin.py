@@ -63,7 +63,7 @@ class Twin:
         has_frequency = "frequency" in self._sources or any(f.kind == "frequency" for f in settings.faults)
         if has_frequency:
             self._samplers.append(self._sampler("grid", self._read_frequency))
-        there = {
+        there: dict[type[Message], object] = {
             BatteryReading: site.batteries,
             StationReading: site.stations,
             PmuReading: site.pmus,

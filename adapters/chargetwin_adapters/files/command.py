@@ -37,5 +37,5 @@ def inspect(
 
     from . import inspecting
 
-    found = inspecting.inspect(file, kind, column=column, timezone=timezone, options=options)
+    found = inspecting.inspect_file(file, kind, column=column, timezone=timezone, options=options)
     print(json.dumps(found.summary) if as_json else found)

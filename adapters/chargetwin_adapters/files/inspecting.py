@@ -53,7 +53,7 @@ class Inspection:
         return "\n".join([*told, "", "For the site file:", "", found["site_file"]])
 
 
-def inspect(
+def inspect_file(
     file: str | Path,
     kind: str,
     *,

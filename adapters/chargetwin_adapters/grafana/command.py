@@ -20,8 +20,10 @@ def grafana(
     setting: SetOption = None,
 ) -> None:
     """Make a site's dashboards and alert rules, and push them or write them as provisioning files."""
-    from .publishing import publish
+    from .publishing import publish_grafana
 
-    made = publish(site, out=out, settings=parse_settings(setting) | ({"grafana.url": url} if url else {}))
+    made = publish_grafana(
+        site, out=out, settings=parse_settings(setting) | ({"grafana.url": url} if url else {})
+    )
     for row in made.itertuples():
         print(f"{row.kind}: {row.title} ({row.place})")

@@ -20,7 +20,7 @@ from .settings import GrafanaSettings, data_source, uid
 PASSWORD_VARIABLE = "CHARGETWIN_READER_PASSWORD"
 
 
-def publish(
+def publish_grafana(
     site: str | Path, *, out: str | Path | None = None, settings: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
     """Write provisioning files into `out`, or else push to `grafana.url`. Returns a row for each thing."""

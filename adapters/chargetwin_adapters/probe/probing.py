@@ -20,7 +20,7 @@ Record = dict[str, Any]
 Tell = Callable[[str], None]
 
 
-def probe(url: str, count: int = 5, timeout_s: float | None = 60.0) -> "pd.DataFrame":
+def probe_device(url: str, count: int = 5, timeout_s: float | None = 60.0) -> "pd.DataFrame":
     """The first `count` messages of a device, one a row."""
     from concurrent.futures import ThreadPoolExecutor
 

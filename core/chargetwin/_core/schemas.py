@@ -114,7 +114,7 @@ class _ForToml(GenerateJsonSchema):
 def site_schema() -> Schema:
     """It knows each key and its range. What one table says of another is checked only by chargetwin."""
     tables, plugins = site_tables(), dict(installed("plugins"))
-    models = [
+    models: list[type[BaseModel]] = [
         SiteFile,
         *(m for listed in tables.values() for m in listed),
         *(p.Config for p in plugins.values()),
@@ -130,7 +130,7 @@ def site_schema() -> Schema:
     root = definitions.pop(references[SiteFile, "validation"]["$ref"].rpartition("/")[2])
 
     def place(path: str) -> Schema:
-        node = root
+        node: Schema = root
         for key in path.split("."):
             node = resolved(node)
             holder, key = (

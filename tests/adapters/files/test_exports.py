@@ -8,7 +8,7 @@ import pytest
 
 from chargetwin import InputError
 from chargetwin.runtime import load_site, open_histories
-from chargetwin_adapters.files.inspecting import inspect
+from chargetwin_adapters import inspect_file
 from tests.support.programs import chargetwin
 from tests.support.sites import write_site
 
@@ -33,7 +33,7 @@ SERIES = [
 def test_a_series_reads_whole_and_its_site_lines_give_the_same(
     data, tmp_path, file, kind, column, zone, expected
 ):
-    found = inspect(data / "exports" / file, kind, column=column, timezone=zone)
+    found = inspect_file(data / "exports" / file, kind, column=column, timezone=zone)
     assert {key: found.summary[key] for key in expected} == pytest.approx(expected, abs=1e-4)
     assert found.summary["gaps"] == 0
     [(name, table)] = tomllib.loads(found.summary["site_file"])["histories"].items()
@@ -43,22 +43,24 @@ def test_a_series_reads_whole_and_its_site_lines_give_the_same(
 
 def test_stamps_that_end_their_intervals_are_found_by_the_clock_changes(data):
     """Row F4."""
-    found = inspect(
+    found = inspect_file(
         data / "exports" / "aew-meter-2019.csv", "power", column="Generation", timezone="Europe/Zurich"
     )
     assert found.summary["start"] == "2018-12-31T22:45:00+00:00"
 
 
 def test_capacity_prices_are_per_hour(data):
-    mimer = inspect(
+    mimer = inspect_file(
         data / "exports" / "mimer-fcr-2021.xlsx", "price", column="FCR-N", timezone="Europe/Stockholm"
     )
-    april = inspect(data / "highway-2021" / "fcr_price.csv", "price").frame
+    april = inspect_file(data / "highway-2021" / "fcr_price.csv", "price").frame
     assert mimer.frame.set_index("start")["value"][april["start"]].to_numpy() == pytest.approx(
         april["value"], abs=1e-3
     )
     assert (mimer.summary["gaps"], mimer.summary["skipped_rows"][0]["reason"]) == (0, "they hold totals")
-    blocks = inspect(data / "exports" / "regelleistung-fcr-2023-10-24.xlsx", "price", column="switzerland")
+    blocks = inspect_file(
+        data / "exports" / "regelleistung-fcr-2023-10-24.xlsx", "price", column="switzerland"
+    )
     assert (4 * blocks.frame["value"]).tolist() == pytest.approx([52.95, 54, 47.44, 64.08, 53, 46.8])
 
 
@@ -85,4 +87,4 @@ def test_sessions(data, file, expected):
 )
 def test_doubt_is_named(data, file, column, cause):
     with pytest.raises(InputError, match=cause):
-        inspect(data / "exports" / file, "price", column=column)
+        inspect_file(data / "exports" / file, "price", column=column)

@@ -12,12 +12,12 @@ import pytest
 CAPPED = """
 import resource, sys
 from chargetwin import InputError
-from chargetwin_adapters.files.inspecting import inspect
+from chargetwin_adapters import inspect_file
 for file in sys.argv[1:]:
     used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + 200 * 2**20, -1))
     try:
-        inspect(file, "power")
+        inspect_file(file, "power")
     except InputError as error:
         print(error)
 """

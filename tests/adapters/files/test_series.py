@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from chargetwin import InputError
-from chargetwin_adapters.files.inspecting import inspect
+from chargetwin_adapters import inspect_file
 
 ZONE, HOUR = "Europe/Zurich", pd.Timedelta(hours=1)
 
@@ -108,7 +108,7 @@ TEXTS = {
 def read(tmp_path, text, kind="power", **arguments):
     file = tmp_path / "file.csv"
     file.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return inspect(file, kind, **{"timezone": ZONE} | arguments)
+    return inspect_file(file, kind, **{"timezone": ZONE} | arguments)
 
 
 def assert_is(found, kw):
@@ -146,7 +146,7 @@ def test_workbooks_parquet_archives_and_folders(tmp_path):
         for file in folder.iterdir():
             archive.write(file, f"export/{file.name}")
     for name in ("book.xlsx", "table.parquet", "months", "months.zip"):
-        assert_is(inspect(tmp_path / name, "power", timezone=ZONE), AUTUMN)
+        assert_is(inspect_file(tmp_path / name, "power", timezone=ZONE), AUTUMN)
 
 
 def test_long_and_wide_tables(tmp_path):

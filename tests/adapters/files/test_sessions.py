@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from chargetwin import InputError
-from chargetwin_adapters.files.inspecting import inspect
+from chargetwin_adapters import inspect_file
 
 ARRIVALS = pd.DatetimeIndex(["2024-06-13 08:00", "2024-06-13 22:30"], tz="Europe/Zurich")
 DEPARTURES = pd.DatetimeIndex(["2024-06-13 09:30", "2024-06-14 06:00"], tz="Europe/Zurich")
@@ -34,7 +34,7 @@ TABLES = {
 
 def read(tmp_path, text, **arguments):
     (tmp_path / "file.csv").write_text(text)
-    return inspect(tmp_path / "file.csv", "sessions", timezone="Europe/Zurich", **arguments)
+    return inspect_file(tmp_path / "file.csv", "sessions", timezone="Europe/Zurich", **arguments)
 
 
 @pytest.mark.parametrize("table", TABLES)

@@ -7,10 +7,10 @@ import pytest
 
 from chargetwin import InputError
 from chargetwin.testing import rehearse
+from chargetwin_adapters import probe_device
 from chargetwin_adapters.modbus.adapter import ModbusAdapter
 from chargetwin_adapters.modbus.sunspec_image import sunspec_image
 from chargetwin_adapters.pmu.adapter import PmuAdapter
-from chargetwin_adapters.probe import probe
 from tests.support.captures import payloads
 from tests.support.chargers import scripted_charger
 from tests.support.event_loop import in_event_loop
@@ -48,7 +48,7 @@ async def test_the_function_gives_a_frame_over_udp():
         PmuAdapter, {"host": "127.0.0.1", "transport": "udp", "measures": {"building": {}}}
     ) as run:
         frame = await asyncio.to_thread(
-            probe, f"c37118://127.0.0.1:{run.adapter.config.port}?transport=udp", 4
+            probe_device, f"c37118://127.0.0.1:{run.adapter.config.port}?transport=udp", 4
         )
     assert frame["p_kw"].tolist() == pytest.approx([37.5] * 4)
 
@@ -102,4 +102,4 @@ def test_a_device_that_is_not_there_is_exit_1():
 )
 def test_a_wrong_url_is_named(url, complaint):
     with pytest.raises(InputError, match=complaint):
-        probe(url)
+        probe_device(url)

@@ -18,6 +18,10 @@ SOC_STEPS = 20
 TINY = 1e-300
 
 
+def _draw(rng: np.random.Generator, ends: tuple[float, float], shape: tuple[int, ...]) -> Real:
+    return rng.uniform(min(ends), max(ends), shape)
+
+
 class Traffic:
     def __init__(self, roads: RoadSettings, rng: np.random.Generator) -> None:
         self._roads = roads
@@ -25,8 +29,8 @@ class Traffic:
         self.stops = [name for name, junction in junctions.items() if junction.station]
         """The junctions with a station. Each has its own row of `parked`."""
         self._cell_km = np.array([[link.km / roads.cells] for link in links])
-        self.vehicles = rng.uniform(*sorted(roads.initial_per_km), (len(links), roads.cells)) * self._cell_km
-        self.charge = self.vehicles * rng.uniform(*sorted(roads.initial_soc), self.vehicles.shape)
+        self.vehicles = _draw(rng, roads.initial_per_km, (len(links), roads.cells)) * self._cell_km
+        self.charge = self.vehicles * _draw(rng, roads.initial_soc, self.vehicles.shape)
         self.socs = np.arange(SOC_STEPS) / SOC_STEPS
         self.parked = np.zeros((len(self.stops), SOC_STEPS))
         """Cars at each of `socs`."""

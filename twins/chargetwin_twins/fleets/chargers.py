@@ -38,7 +38,7 @@ class ChargerReport(Reporter):
             switches += np.count_nonzero(np.abs(np.diff(loads)) > SMALLEST_SWITCH)
             time += np.histogram(loads, BINS)[0]
             passed_kwh += energy_kwh.sum()
-            kept_kwh += energy_kwh @ efficiency_at(self.config.efficiency, loads)
+            kept_kwh += float(energy_kwh @ efficiency_at(self.config.efficiency, loads))
         if not passed_kwh:
             return Findings()
         kpis = {

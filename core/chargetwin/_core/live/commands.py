@@ -59,7 +59,9 @@ def setpoint(
     site: SiteArgument,
     asset: Annotated[str, typer.Argument(metavar="ASSET", help="An asset, or a plug as station.plug.")],
     kw: Annotated[float | None, typer.Option("--kw", help="Positive is consumption.")] = None,
-    kvar: Annotated[float | None, typer.Option("--kvar")] = None,
+    kvar: Annotated[
+        float | None, typer.Option("--kvar", help="Its reactive power. Positive is drawn.")
+    ] = None,
     duration: ForOption = None,
     clear: ClearOption = False,
     setting: SetOption = None,

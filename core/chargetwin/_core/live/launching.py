@@ -79,9 +79,9 @@ def launch(
     chosen = set(only or valid)
 
     measured = adapter_messages(site) if simulated is None else [kind.kind for kind in simulated]
-    for name, part in ((control, "control"), (shadow, "shadow")):
-        if name and part in chosen and measured is not None:
-            check_needs(site, name, [*measured, *settings.external], live=True)
+    for used, part in ((control, "control"), (shadow, "shadow")):
+        if used and part in chosen and measured is not None:
+            check_needs(site, used, [*measured, *settings.external], live=True)
 
     parts = []
     if shadow and "shadow" in chosen:

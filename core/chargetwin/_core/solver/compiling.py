@@ -82,7 +82,7 @@ def copies(parts: dict[str, Index], once: Collection[str], count: int) -> Index:
             raise LookupError(f"the model has no {name}. {suggest(name, parts)}")
         single[parts[name]] = True
     own = single.sum() + np.cumsum(~single) - 1 + (~single).sum() * np.arange(count)[:, None]
-    return np.where(single, np.cumsum(single) - 1, own)
+    return np.asarray(np.where(single, np.cumsum(single) - 1, own))
 
 
 def _numbered(model: Any, kind: type) -> tuple[list[Any], dict[str, Index]]:
