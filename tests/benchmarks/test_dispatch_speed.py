@@ -16,7 +16,7 @@ OURS = """
 import json, resource, sys, time
 from threadpoolctl import threadpool_limits
 from chargetwin.grid import build_grid
-from chargetwin_plugins.planners.dispatch.optimise import DayAhead
+from chargetwin_plugins.planners.day_ahead.optimise import DayAhead
 from chargetwin.solver import Problem
 from tests.support.plain_dispatch import case
 threadpool_limits(1)

@@ -3,8 +3,8 @@ import time
 import numpy as np
 import pytest
 
-from chargetwin_plugins.fleet.performance import simulated
-from chargetwin_plugins.fleet.rules import THREE_MODES
+from chargetwin_plugins.models.charger_levels import THREE_MODES
+from chargetwin_plugins.planners.fleet_levels.performance import simulated
 
 pytestmark = pytest.mark.benchmark
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from chargetwin_plugins.highway import planner
-from chargetwin_plugins.highway.economics import decide
+from chargetwin_plugins.planners.economic_mpc import plugin
+from chargetwin_plugins.planners.economic_mpc.optimise import decide
 from chargetwin_twins import replay
 from tests.benchmarks.test_services_speed import MEASURE
 from tests.support.plain_highway import PAPER, plain_problem
@@ -22,7 +22,7 @@ def cpu_s(call, *arguments, **options):
 
 def test_the_planner_is_ten_times_faster_than_the_plain_model(tmp_path, monkeypatch):
     days = []
-    monkeypatch.setattr(planner, "decide", lambda day, terms: days.append(day) or decide(day, terms))
+    monkeypatch.setattr(plugin, "decide", lambda day, terms: days.append(day) or decide(day, terms))
     replay("highway", settings={"twin.step_s": 60}, out=tmp_path / "run").check()
     # The plain model has no slack, so both start from the middle of the band, with nothing sold yet.
     days = [replace(day, below_kwh=600.0, above_kwh=600.0, firm_kw=0 * day.firm_kw) for day in days[4::9]]

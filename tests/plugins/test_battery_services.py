@@ -6,12 +6,11 @@ import pytest
 
 from chargetwin import BatteryReading, Frequency, InputError, Meter
 from chargetwin.testing import SMALL_SITE, Bench
+from chargetwin_plugins.controllers.battery_services.plugin import BatteryServices
 from chargetwin_plugins.controllers.fcr_droop import FcrDroop
 from chargetwin_plugins.controllers.power_factor import PowerFactor
-from chargetwin_plugins.controllers.services.controller import BatteryServices
-from chargetwin_plugins.planners.backup import BackupReserve
-from chargetwin_plugins.reserve import FcrBaseline, FcrBid
-from chargetwin_plugins.services import BackupLevel, FrequencyForecast, ShavingTarget
+from chargetwin_plugins.messages import BackupLevel, FcrBaseline, FcrBid, FrequencyForecast, ShavingTarget
+from chargetwin_plugins.planners.backup_reserve import BackupReserve
 
 
 def hold(bench, kind, value):

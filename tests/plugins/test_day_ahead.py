@@ -10,9 +10,9 @@ import pytest
 from chargetwin import DispatchPlan, Forecast, InputError, Notice, PlugReading, day_span
 from chargetwin.ensembles import Ensemble, ForecastSession, PlanOutlook, SessionEnsemble
 from chargetwin.testing import Bench
-from chargetwin_plugins.forecasters.profiles import ProfileMixtures
-from chargetwin_plugins.forecasters.sessions import SessionMixtures
-from chargetwin_plugins.planners.dispatch.planner import DayAheadPlanner
+from chargetwin_plugins.forecasters.profile_mixtures import ProfileMixtures
+from chargetwin_plugins.forecasters.session_mixtures.plugin import SessionMixtures
+from chargetwin_plugins.planners.day_ahead.plugin import DayAheadPlanner
 
 ZURICH = ZoneInfo("Europe/Zurich")
 MIDNIGHT = datetime(2024, 6, 3, tzinfo=ZURICH)

@@ -7,9 +7,9 @@ from chargetwin import Site, check_table
 from chargetwin.ensembles import ForecastSession
 from chargetwin.grid import build_grid
 from chargetwin.runtime import load_site
-from chargetwin_plugins.planners.dispatch.model import Weights
-from chargetwin_plugins.planners.dispatch.optimise import DayAhead, Method
-from chargetwin_plugins.planners.dispatch.scenarios import cross, day_features, medoids, percentile_cases
+from chargetwin_plugins.planners.day_ahead.model import Weights
+from chargetwin_plugins.planners.day_ahead.optimise import DayAhead, Method
+from chargetwin_plugins.planners.day_ahead.scenarios import cross, day_features, medoids, percentile_cases
 from tests.support.plain_dispatch import case, plain_model, solve_with_highs
 
 HOUR = 3600

@@ -6,8 +6,8 @@ from chargetwin import DispatchPlan, Meter, Notice, PlugReading, PmuReading
 from chargetwin.grid import build_grid
 from chargetwin.solver import Problem, SolverError
 from chargetwin.testing import Bench
-from chargetwin_plugins.controllers.tracking.tracker import DispatchTracker
-from chargetwin_plugins.steering import Steering
+from chargetwin_plugins.controllers.dispatch_tracker.plugin import DispatchTracker
+from chargetwin_plugins.messages import Steering
 
 BATTERY = {"kind": "battery", "rated_kva": 200, "energy_kwh": 400}
 AC = {"current": "ac", "max_kw": 11}

@@ -7,12 +7,12 @@ from scipy.stats import binom
 
 from chargetwin import Frequency, InputError, Notice, PlugReading
 from chargetwin.testing import Bench
-from chargetwin_plugins.fleet.controller import FleetDroop
-from chargetwin_plugins.fleet.levels import CANDIDATES, ChosenLevels, FleetLevels, best_levels
-from chargetwin_plugins.fleet.performance import expected, simulated
-from chargetwin_plugins.fleet.rules import THREE_MODES, Choice, choose, even_levels, thresholds
-from chargetwin_plugins.fleet.shares import FleetShares
-from chargetwin_plugins.reserve import FcrBaseline, FcrBid
+from chargetwin_plugins.controllers.fleet_droop import FleetDroop
+from chargetwin_plugins.messages import ChosenLevels, FcrBaseline, FcrBid
+from chargetwin_plugins.models.charger_levels import THREE_MODES, Choice, choose, even_levels, thresholds
+from chargetwin_plugins.planners.fleet_levels.performance import expected, simulated
+from chargetwin_plugins.planners.fleet_levels.plugin import CANDIDATES, FleetLevels, best_levels
+from chargetwin_plugins.planners.fleet_shares import FleetShares
 
 MODES = np.array(THREE_MODES)
 WAVE = 0.6 * np.sin(np.arange(3000) / 37)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from chargetwin.solver import SolverError
-from chargetwin_plugins.highway.economics import decide
+from chargetwin_plugins.planners.economic_mpc.optimise import decide
 from tests.support.plain_highway import PAPER, outlook, plain_problem
 
 NO_RESERVE = replace(PAPER, reserve="none")

@@ -9,13 +9,13 @@ import pytest
 from chargetwin import Forecast, Frequency, InputError, Meter, Notice, PlugReading, StationReading
 from chargetwin.solver import Problem, SolverError
 from chargetwin.testing import Bench
+from chargetwin_plugins.controllers.constant_rate import ConstantRate
 from chargetwin_plugins.controllers.fcr_droop import FcrDroop
-from chargetwin_plugins.highway.baselines import ConstantRate, VoltageRules
-from chargetwin_plugins.highway.grid_operator import GridOperator
-from chargetwin_plugins.highway.messages import ImportLimit, ReactiveOrder, StationPlan
-from chargetwin_plugins.highway.planner import EconomicPlanner
-from chargetwin_plugins.highway.tracker import StationTracker
-from chargetwin_plugins.reserve import FcrBaseline, FcrBid
+from chargetwin_plugins.controllers.station_mpc.plugin import StationTracker
+from chargetwin_plugins.controllers.voltage_rules import VoltageRules
+from chargetwin_plugins.messages import FcrBaseline, FcrBid, ImportLimit, ReactiveOrder, StationPlan
+from chargetwin_plugins.planners.economic_mpc.plugin import EconomicPlanner
+from chargetwin_plugins.planners.grid_operator import GridOperator
 
 HOUR = timedelta(hours=1)
 R_OHM = X_OHM = 30.0

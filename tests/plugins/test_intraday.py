@@ -8,8 +8,8 @@ from scipy.optimize import LinearConstraint, minimize
 
 from chargetwin import DispatchPlan, Forecast, PlugReading
 from chargetwin.ensembles import ForecastSession, SessionEnsemble
+from chargetwin_plugins.messages import Steering
 from chargetwin_plugins.planners.intraday import Intraday, first_slope
-from chargetwin_plugins.steering import Steering
 
 HOUR = 3600
 

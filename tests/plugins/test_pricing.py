@@ -8,11 +8,11 @@ from scipy.integrate import solve_ivp
 from chargetwin import Frequency, InputError, Notice, PlugReading
 from chargetwin.fleets import ChargingPrice, DownCommitment, UpCommitment
 from chargetwin.testing import Bench
-from chargetwin_plugins.pricing.cars import StationConfig
-from chargetwin_plugins.pricing.commitments import RandomCommitments
-from chargetwin_plugins.pricing.laws import outlook
-from chargetwin_plugins.pricing.planner import ChargingPricer
-from chargetwin_plugins.pricing.split import RateSplit
+from chargetwin_plugins.controllers.rate_split import RateSplit
+from chargetwin_plugins.models.charging_rates import RateConfig
+from chargetwin_plugins.planners.charging_price.laws import outlook
+from chargetwin_plugins.planners.charging_price.plugin import ChargingPricer
+from chargetwin_plugins.planners.random_commitments import RandomCommitments
 
 NOMINAL_KW = 0.83 * 60
 
@@ -62,7 +62,7 @@ def test_the_outlook_is_the_integral_of_the_linear_model():
         return [30 - 0.83 / 0.25 * low, 0.83 / 0.25 * low - 0.83 / 0.3 * high, NOMINAL_KW * (low + high)]
 
     low, high, energy_kwh = solve_ivp(change, (0, 1), [4, 7, 0], rtol=1e-9).y[:, -1]
-    ahead = outlook(StationConfig(station="s"), 0.45, np.array([4.0, 7.0]), np.array([30.0]), 1.0)
+    ahead = outlook(RateConfig(station="s"), 0.45, np.array([4.0, 7.0]), np.array([30.0]), 1.0)
     assert [*ahead.cars, *ahead.up_kw, *ahead.energy_kwh] == pytest.approx(
         [low + high, 2 * NOMINAL_KW * high, energy_kwh], rel=1e-5
     )

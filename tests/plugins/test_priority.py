@@ -6,8 +6,14 @@ from scipy.optimize import minimize
 
 from chargetwin import InputError, PlugReading
 from chargetwin.testing import Bench
-from chargetwin_plugins.controllers.priority.allocation import Cars, allocate, capacitance_f, voltage_v
-from chargetwin_plugins.controllers.priority.controller import ChargingLimit, DriverOffer, PriorityCharging
+from chargetwin_plugins.controllers.priority_charging.allocation import (
+    Cars,
+    allocate,
+    capacitance_f,
+    voltage_v,
+)
+from chargetwin_plugins.controllers.priority_charging.plugin import PriorityCharging
+from chargetwin_plugins.messages import ChargingLimit, DriverOffer
 
 
 def park(**plug):

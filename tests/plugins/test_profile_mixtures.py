@@ -5,7 +5,7 @@ import pytest
 from chargetwin import Notice
 from chargetwin.ensembles import Ensemble, Nowcast
 from chargetwin_plugins.forecasters.nowcast import Nowcaster, conditioned
-from chargetwin_plugins.forecasters.profiles import ProfileMixtures, draw_days
+from chargetwin_plugins.forecasters.profile_mixtures import ProfileMixtures, draw_days
 
 TIMES = pd.date_range("2024-04-01", "2024-06-10", freq="15min", tz="Europe/Zurich", inclusive="left")
 DAYS = TIMES[::96]

@@ -12,11 +12,10 @@ from chargetwin.ensembles import Ensemble
 from chargetwin.testing import Bench
 from chargetwin_plugins.forecasters.frequency_arima import FrequencyArima
 from chargetwin_plugins.forecasters.load_sarimax import LoadSarimax
-from chargetwin_plugins.planners.services.bidding import Slot, Terms, by_rule, by_sharing
-from chargetwin_plugins.planners.services.planner import ServiceRule
-from chargetwin_plugins.reserve import FcrBid
-from chargetwin_plugins.reservoir import Reservoir
-from chargetwin_plugins.services import FrequencyForecast, ShavingTarget
+from chargetwin_plugins.messages import FcrBid, FrequencyForecast, ShavingTarget
+from chargetwin_plugins.models.battery import Reservoir
+from chargetwin_plugins.planners.service_rule.bidding import Slot, Terms, by_rule, by_sharing
+from chargetwin_plugins.planners.service_rule.plugin import ServiceRule
 
 SITE = {
     "name": "shop",

@@ -9,10 +9,15 @@ import pytest
 from chargetwin import InputError, Notice
 from chargetwin.ensembles import SessionEnsemble, session_power
 from chargetwin.testing import Bench
-from chargetwin_plugins.forecasters.groups import like_days
-from chargetwin_plugins.forecasters.mixtures import best_model, correlated_blocks, fit_mixture, score
+from chargetwin_plugins.forecasters.like_days import like_days
 from chargetwin_plugins.forecasters.roster import Roster
-from chargetwin_plugins.forecasters.sessions import SessionMixtures
+from chargetwin_plugins.forecasters.session_mixtures.mixtures import (
+    best_model,
+    correlated_blocks,
+    fit_mixture,
+    score,
+)
+from chargetwin_plugins.forecasters.session_mixtures.plugin import SessionMixtures
 
 ZURICH = ZoneInfo("Europe/Zurich")
 

@@ -12,9 +12,9 @@ import pyomo.environ as pyo
 from chargetwin import Site, check_table
 from chargetwin.ensembles import ForecastSession
 from chargetwin.runtime import load_site, open_histories
-from chargetwin_plugins.planners.dispatch.lanes import lay_out
-from chargetwin_plugins.planners.dispatch.optimise import Method
-from chargetwin_plugins.planners.dispatch.scenarios import cross
+from chargetwin_plugins.planners.day_ahead.lanes import lay_out
+from chargetwin_plugins.planners.day_ahead.optimise import Method
+from chargetwin_plugins.planners.day_ahead.scenarios import cross
 
 SITE = {
     "name": "plain",

@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from chargetwin.solver import Problem
-from chargetwin_plugins.highway.economics import Outlook, Terms
+from chargetwin_plugins.planners.economic_mpc.optimise import Outlook, Terms
 
 DT_H = 0.25
 PAPER = Terms(reserve="blocks", bid_kw=250, margin_h=0.25, charging_price=0.1, chargers_kw=600)

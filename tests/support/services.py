@@ -6,7 +6,7 @@ FORTY_CHARGERS = {"histories.sessions.options": {"per_day": 280, "plugs": 40, "l
 
 FIXED_BID = """
 from chargetwin import Planner, PluginConfig
-from chargetwin_plugins.reserve import FcrBid
+from chargetwin_plugins.messages import FcrBid
 
 class FixedBid(Planner):
     class Config(PluginConfig):

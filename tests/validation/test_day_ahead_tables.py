@@ -15,10 +15,10 @@ from chargetwin import Site, check_table, day_span
 from chargetwin.ensembles import Ensemble, ForecastSession, SessionEnsemble
 from chargetwin.grid import build_grid
 from chargetwin.runtime import Loop, World, load_site, open_histories
-from chargetwin_plugins.planners.dispatch.metrics import plan_metrics
-from chargetwin_plugins.planners.dispatch.model import Weights
-from chargetwin_plugins.planners.dispatch.optimise import DayAhead, Method
-from chargetwin_plugins.planners.dispatch.scenarios import Scenarios, cross
+from chargetwin_plugins.planners.day_ahead.model import Weights
+from chargetwin_plugins.planners.day_ahead.optimise import DayAhead, Method
+from chargetwin_plugins.planners.day_ahead.outcome import plan_metrics
+from chargetwin_plugins.planners.day_ahead.scenarios import Scenarios, cross
 
 pytestmark = pytest.mark.study
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from chargetwin.runtime import load_site
-from chargetwin_plugins.controllers.priority.allocation import voltage_v
+from chargetwin_plugins.controllers.priority_charging.allocation import voltage_v
 from chargetwin_twins import replay
 from tests.support.browser import opened
 

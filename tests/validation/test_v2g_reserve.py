@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from chargetwin.markets import droop
 from chargetwin.runtime import load_site, open_histories
-from chargetwin_plugins.fleet.performance import expected, simulated
-from chargetwin_plugins.fleet.rules import even_levels
+from chargetwin_plugins.models.charger_levels import even_levels
+from chargetwin_plugins.planners.fleet_levels.performance import expected, simulated
 from chargetwin_twins import replay
 from tests.support.browser import opened
 

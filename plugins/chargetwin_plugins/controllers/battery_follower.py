@@ -19,7 +19,7 @@ from chargetwin import (
     Target,
 )
 
-from ..reserve import FcrBaseline, FcrBid
+from ..messages import FcrBaseline, FcrBid
 
 
 class BatteryFollower(Controller):

@@ -4,7 +4,8 @@ from collections.abc import Iterable
 
 from chargetwin import AssetId, Context, Controller, Frequency, MissingInput, Offset, PluginConfig
 
-from ..reserve import FcrBaseline, FcrBid, activation, bid_kw, recovering
+from ..messages import FcrBaseline, FcrBid
+from ..models.reserve import activation, bid_kw, recovering
 
 
 class FcrDroop(Controller):

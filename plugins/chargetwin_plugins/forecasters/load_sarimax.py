@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from chargetwin import Context, Forecast, Forecaster, Notice, Output, PluginConfig, Pv, day_span
 from chargetwin.ensembles import Ensemble
 
-from .trailing_average import recent_past, trailing_average
-from .whole_days import whole_days
-
-Real = NDArray[np.float64]
+from ..models.arrays import Real
+from ..models.past import recent_past, trailing_average, whole_days
 
 STEP_S = 300
 FEWEST_DAYS = 3

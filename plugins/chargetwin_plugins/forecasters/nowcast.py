@@ -4,13 +4,12 @@ from collections.abc import Iterable
 from datetime import datetime, timedelta
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, PositiveFloat
 
 from chargetwin import Context, Forecaster, Meter, PluginConfig
 from chargetwin.ensembles import Ensemble, Nowcast
 
-Real = NDArray[np.float64]
+from ..models.arrays import Real
 
 RIDGE = 0.3
 """An ensemble rests on a dozen days, so its correlations are believed only in part."""

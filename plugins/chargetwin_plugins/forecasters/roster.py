@@ -20,7 +20,7 @@ from chargetwin import (
 )
 from chargetwin.ensembles import ForecastSession, SessionEnsemble, session_power
 
-from .day_ahead import DayAheadConfig, mean_of
+from .settings import DayAheadConfig, mean_of
 
 
 class Shift(Table):

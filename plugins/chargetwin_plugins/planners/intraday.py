@@ -8,7 +8,6 @@ from datetime import datetime, timedelta
 from math import sqrt
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat
 
 from chargetwin import (
@@ -24,11 +23,10 @@ from chargetwin import (
 )
 from chargetwin.ensembles import Ensemble, ForecastSession, Nowcast, PlanOutlook, SessionEnsemble
 
-from ..cars import present_sessions
-from ..intervals import cumulative_kwh, mean_powers
-from ..steering import Steering
-
-Real = NDArray[np.float64]
+from ..messages import Steering
+from ..models.arrays import Real
+from ..models.cars import present_sessions
+from ..models.schedules import cumulative_kwh, mean_powers
 
 FINE_EDGES_S = (0.0, 300.0, 600.0)
 COARSE_STEP_S = 900.0

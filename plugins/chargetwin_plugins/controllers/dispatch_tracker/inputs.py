@@ -1,0 +1,108 @@
+"""From the devices' readings to the numbers of the real-time problem."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from chargetwin import BatteryReading, Context, Meter, Plug, PlugReading, StationReading
+
+from ...models.battery import EFFICIENCY
+from ...models.cars import most_kw, need_kwh
+from ...models.reserve import bid_kw
+from .claims import claim
+from .model import Situation
+
+REFERENCE_AHEAD_H = 0.5
+BID_AHEAD = timedelta(hours=1)
+
+
+class Readings(NamedTuple):
+    """What is fresh."""
+
+    pcc: Meter
+    batteries: dict[str, BatteryReading]
+    stations: dict[str, StationReading]
+
+    def cars(self, context: Context, station: str) -> Iterator[tuple[str, PlugReading, Plug]]:
+        plugs = context.site.stations[station].plugs
+        for name, car in self.stations[station].plugs.items() if station in self.stations else ():
+            if name in plugs:
+                yield name, car, plugs[name]
+
+    def with_the_pcc(self, context: Context) -> Iterator[BatteryReading | StationReading]:
+        """Each converter as it was when the PCC was read. Otherwise its own moves would look like load."""
+        for name, reading in (self.batteries | self.stations).items():
+            late = reading.time > self.pcc.time
+            yield (context.get(type(reading), name, as_of=self.pcc.time) if late else None) or reading
+
+
+def situation(
+    context: Context,
+    readings: Readings,
+    *,
+    wanted_kw: float | None,
+    response: float,
+    reference_soc: float | None,
+    fade_s: float,
+    ceilings_kw: dict[str, float],
+    relief_share: float,
+    relief_asked: bool,
+) -> Situation:
+    """Without the grid's rows. A battery's power fades out over the last `fade_s` of its band.
+
+    Cars with no slack give up `relief_share` if that is asked, or if the batteries cannot cover them.
+    """
+    site, converters, reference_kw = context.site, [], []
+    for name, battery in site.batteries.items():
+        middle, reading = (battery.soc_min + battery.soc_max) / 2, readings.batteries.get(name)
+        soc, rated_kva = (reading.soc, battery.rated_kva) if reading else (middle, 0.0)
+        # Sold FCR has the first call on power and energy, also before its slot starts.
+        sold_kw = max(bid_kw(context), bid_kw(context, context.now + BID_AHEAD)) / len(site.batteries)
+        sold_kwh = sold_kw * site.fcr.endurance_min / 60 / EFFICIENCY
+        low, high = (
+            max(min((gap * battery.energy_kwh - sold_kwh) * 3600 / fade_s, rated_kva - sold_kw), 0.0)
+            for gap in (soc - battery.soc_min, battery.soc_max - soc)
+        )
+        converters.append((-low, high, battery.rated_kva))
+        gap = (middle if reference_soc is None else reference_soc) - soc
+        reference_kw.append(0.0 if wanted_kw is None else gap * battery.energy_kwh / REFERENCE_AHEAD_H)
+    if site.batteries and wanted_kw is not None:
+        cars_kw = sum(reading.p_kw for reading in readings.stations.values())
+        relief_asked = relief_asked or wanted_kw - cars_kw < sum(low for low, _, _ in converters)
+
+    claims, station_of = [], []
+    for name, station in site.stations.items():
+        cars = list(readings.cars(context, name))
+        hungry_kw = [most_kw(car, plug) for _, car, plug in cars if need_kwh(car) > 0]
+        fair_kw = station.limit_kw / max(len(hungry_kw), 1)
+        # Cars that share the station's limit are held back already.
+        share = 1 - relief_share * (relief_asked and sum(hungry_kw) <= station.limit_kw)
+        for plug_name, car, plug in cars:
+            ceiling_kw = ceilings_kw.get(f"{name}.{plug_name}")
+            claims.append(claim(f"{name}.{plug_name}", car, plug, context.now, fair_kw, ceiling_kw, share))
+            station_of.append(len(converters))
+        converters.append((-station.limit_kw, station.limit_kw, station.rated_kva or 0.0))
+
+    wanted_kvar = 0.0
+    if readings.pcc.q_kvar is not None:
+        wanted_kvar = -readings.pcc.q_kvar + sum(
+            reading.q_kvar or 0.0
+            for reading in readings.with_the_pcc(context)
+            if reading.source in site.batteries or site.stations[reading.source].rated_kva
+        )
+    low_kw, high_kw, kva = np.reshape(converters, (-1, 3)).T
+    return Situation(
+        claims=claims,
+        station_of=tuple(station_of),
+        low_kw=low_kw,
+        high_kw=high_kw,
+        kva=kva,
+        reference_kw=np.array(reference_kw),
+        wanted_kw=wanted_kw,
+        wanted_kvar=wanted_kvar,
+        response=response,
+        rows=np.zeros((0, 2 * len(kva))),
+        room=np.zeros(0),
+    )

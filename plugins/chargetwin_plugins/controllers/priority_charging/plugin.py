@@ -1,0 +1,186 @@
+"""Shares a limit among the plugged cars by their priorities."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from math import inf
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from chargetwin import (
+    PCC,
+    Context,
+    Controller,
+    Meter,
+    MissingInput,
+    Plug,
+    PluginConfig,
+    PlugReading,
+    StationId,
+    StationReading,
+    Table,
+    Target,
+)
+
+from ...messages import ChargingLimit, DriverOffer
+from .allocation import Cars, allocate, capacitance_f, voltage_v
+
+ARRIVAL_RATIO = 1e3
+"""Each place in the queue counts this much more than the next, which no difference in size outweighs."""
+LONGEST_QUEUE = 80
+SMALLEST_ASK_KWH = 0.01
+MOST_DOUBLINGS = 200
+CHARGING_ABOVE_KW = ROUNDING_KW = 0.1
+
+
+class Driver(Table):
+    """What is known beforehand of a driver and their car."""
+
+    premium: PositiveFloat | None = None
+    """What the driver pays, unless an offer for the session says otherwise."""
+    asked_kwh: PositiveFloat | None = None
+    """Counts for the priority in place of the energy that the car wants."""
+    full_voltage_v: PositiveFloat = 400.0
+    """The battery's voltage when full. It counts only with `limit_a`."""
+
+
+@dataclass(frozen=True)
+class Present:
+    asset: str
+    plug: Plug
+    car: PlugReading
+    driver: Driver
+
+    @property
+    def visit(self) -> str:
+        return f"{self.asset} {self.car.session}"
+
+
+class PriorityCharging(Controller):
+    """Gives a shared limit first to the cars that ask least, pay most, or came first."""
+
+    needs = (StationReading,)
+    reads = (Meter, ChargingLimit, DriverOffer)
+    publishes = ()
+    wakes_on = (ChargingLimit,)
+
+    class Config(PluginConfig):
+        period_s: PositiveFloat = 10
+        stations: tuple[StationId, ...] = ()
+        """By default all."""
+        priority: Literal["level", "premium", "combined", "arrival"] = "level"
+        """Who goes first: who asks least (`level`), pays most (`premium`), both, or came first."""
+        limit_kw: PositiveFloat | None = None
+        """The most that the cars may draw together. The site's import limit holds in any case."""
+        limit_a: PositiveFloat | None = None
+        """The total DC current. With it, cars are the paper's capacitors; without, they are kWh and kW."""
+        margin_kw: NonNegativeFloat = 1.0
+        """How far under the site's import limit it stays."""
+        doubles_after_h: PositiveFloat | None = None
+        """A car's priority doubles for each such time that it has waited."""
+        horizon: PositiveInt = 3
+        """How many steps ahead it looks."""
+        move_weight: NonNegativeFloat = 0.0
+        """The cost of changing a car's power from one step to the next."""
+        standard_premium: PositiveFloat = 30.0
+        """What a driver is taken to pay who has no premium and has made no offer."""
+        usual_kwh: PositiveFloat = 50.0
+        """The battery, and the wish, of a car whose charger does not tell."""
+        drivers: dict[str, Driver] = {}
+        """By vehicle, or by `station.plug`."""
+
+        @model_validator(mode="after")
+        def _check_limit(self) -> Self:
+            if self.limit_kw and self.limit_a:
+                raise ValueError("give limit_kw or limit_a, not both.")
+            return self
+
+    class State(BaseModel):
+        waited_h: dict[str, float] = {}
+        inputs: dict[str, float] = {}
+        stepped: datetime | None = None
+
+    config: Config
+    state: State
+
+    def step(self, context: Context) -> Iterable[Target]:
+        config, state = self.config, self.state
+        pcc = context.latest(Meter, PCC)
+        room_kw, present, idle = context.site.grid.import_limit_kw - config.margin_kw - pcc.p_kw, [], []
+        for name in config.stations or context.site.stations:
+            if (reading := context.get(StationReading, name)) is None:
+                continue  # The guard holds it at its safe limit, and its power counts as load.
+            room_kw += (context.get(StationReading, name, as_of=pcc.time) or reading).p_kw
+            for key, plug in context.site.stations[name].plugs.items():
+                if car := reading.plugs.get(key):
+                    driver = config.drivers.get(car.vehicle or "") or config.drivers.get(f"{name}.{key}")
+                    present.append(Present(f"{name}.{key}", plug, car, driver or Driver()))
+                else:
+                    idle.append(f"{name}.{key}")  # A car that arrives waits for its share.
+        hours = (context.now - (state.stepped or context.now)).total_seconds() / 3600
+        state.waited_h = {
+            p.visit: state.waited_h.get(p.visit, 0.0) + hours * (p.car.p_kw < CHARGING_ABOVE_KW)
+            for p in present
+        }
+        state.stepped = context.now
+        yield from (Target(asset, 0.0) for asset in idle)
+        yield from self._share(context, present, room_kw) if present else ()
+
+    def _share(self, context: Context, present: list[Present], room_kw: float) -> Iterable[Target]:
+        config = self.config
+        gap, gain, kw_per_input = np.array([self._model(each) for each in present]).T
+        limit = config.limit_a or config.limit_kw or inf
+        with suppress(MissingInput):
+            limit = min(limit, context.scheduled(ChargingLimit))
+        accepts_kw = [inf if each.car.accepts_kw is None else each.car.accepts_kw for each in present]
+        cars = Cars(
+            priority=np.array([self._priority(context, each, present) for each in present]),
+            gap=gap,
+            gain=gain,
+            lowest=np.array([each.plug.lowest_kw for each in present]) / kw_per_input,
+            highest=np.minimum([each.plug.max_kw for each in present], accepts_kw) / kw_per_input,
+            last=np.array([self.state.inputs.get(each.visit, 0.0) for each in present]),
+        )
+        # The room in amperes depends on which cars get them, so it is found from the lowest voltage up.
+        limit = min(limit, room_kw / kw_per_input.min())
+        inputs = allocate(cars, limit, config.horizon, config.move_weight)
+        for kw_each in (inputs @ kw_per_input / (inputs.sum() or 1), kw_per_input.max()):
+            if inputs @ kw_per_input > max(room_kw, 0) + ROUNDING_KW:
+                inputs = allocate(cars, room_kw / kw_each, config.horizon, config.move_weight)
+        self.state.inputs = {each.visit: float(value) for each, value in zip(present, inputs, strict=True)}
+        return [
+            Target(each.asset, float(kw)) for each, kw in zip(present, inputs * kw_per_input, strict=True)
+        ]
+
+    def _model(self, each: Present) -> tuple[float, float, float]:
+        """The gap to the car's target, what a step of one unit of input closes, and that unit in kW."""
+        config, car = self.config, each.car
+        capacity_kwh = car.capacity_kwh or config.usual_kwh
+        if car.wanted_kwh is not None:
+            gap = (car.wanted_kwh - (car.delivered_kwh or 0.0)) / capacity_kwh
+        else:  # It is charged until it stops by itself.
+            gap = max(1 - (car.delivered_kwh or 0.0) / capacity_kwh, 0.05) if car.soc is None else 1 - car.soc
+        if config.limit_a is None:
+            return gap, config.period_s / 3600 / capacity_kwh, 1.0
+        soc, full_v = max(1 - gap, 0.0) if car.soc is None else car.soc, each.driver.full_voltage_v
+        now_v = voltage_v(soc, full_v)
+        gap_v = voltage_v(min(soc + max(gap, 0.0), 1.0), full_v) - now_v
+        return gap_v, config.period_s / capacitance_f(capacity_kwh, full_v), now_v / 1000
+
+    def _priority(self, context: Context, each: Present, present: list[Present]) -> float:
+        """Equations 6 to 8."""
+        config, offer = self.config, context.get(DriverOffer, each.car.session)
+        premium = offer.premium if offer else each.driver.premium or config.standard_premium
+        asked_kwh = max(each.driver.asked_kwh or each.car.wanted_kwh or config.usual_kwh, SMALLEST_ASK_KWH)
+        place = min(sum(other.car.arrival < each.car.arrival for other in present), LONGEST_QUEUE)
+        priority = {
+            "level": asked_kwh**-2,
+            "premium": premium,
+            "combined": premium * asked_kwh**-2,
+            "arrival": ARRIVAL_RATIO**-place,
+        }[config.priority]
+        doublings = self.state.waited_h[each.visit] / (config.doubles_after_h or inf)
+        return float(priority * 2 ** min(doublings, MOST_DOUBLINGS))

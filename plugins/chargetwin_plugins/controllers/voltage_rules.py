@@ -1,0 +1,55 @@
+"""The rule-based baseline in section 4.2 of Klemets et al. (2024)."""
+
+from collections.abc import Iterable
+from typing import Self
+
+from pydantic import PositiveFloat, model_validator
+
+from chargetwin import PCC, BatteryReading, Context, Controller, Fraction, Meter, StationReading, Target
+
+from ..models.cars import most_kw
+from ..models.estimation import estimate
+from ..models.highway import HighwayConfig, constant_rates_kw, import_room_kw
+
+
+class VoltageRules(Controller):
+    """The battery charges while the voltage allows, and discharges to hold it. Once empty, cars give way."""
+
+    class Config(HighwayConfig):
+        period_s: PositiveFloat = 60
+        soc_low: Fraction = 0.2
+        soc_high: Fraction = 0.8
+
+        @model_validator(mode="after")
+        def _check_band(self) -> Self:
+            if self.soc_low >= self.soc_high:
+                raise ValueError(f"soc_low is {self.soc_low}, expected less than soc_high.")
+            return self
+
+    config: Config
+
+    def step(self, context: Context) -> Iterable[Target]:
+        config, site, column = self.config, context.site, context.grid.assets.index
+        state = estimate(context, context.latest(Meter, PCC))
+        p_kw = state.p_kw.copy()
+        p_kw[[column(config.cars), column(config.battery)]] = 0.0
+        if config.trucks:
+            rates = constant_rates_kw(context, config.trucks, config.period_s)
+            p_kw[column(config.trucks)] = sum(rates.values())
+            yield from (Target(f"{config.trucks}.{plug}", kw) for plug, kw in rates.items())
+        room_kw = float(
+            import_room_kw(
+                site, context.grid, p_kw, state.q_kvar, column(config.cars), config.voltage_margin_pu
+            )
+        )
+        battery, soc = site.batteries[config.battery], context.latest(BatteryReading, config.battery).soc
+        kw_per_soc = battery.energy_kwh * 3600 / config.period_s
+        can_give_kw = min(max(soc - config.soc_low, 0.0) * kw_per_soc, battery.rated_kva)
+        can_take_kw = min(max(config.soc_high - soc, 0.0) * kw_per_soc, battery.rated_kva)
+        station, cars = site.stations[config.cars], context.latest(StationReading, config.cars).plugs
+        wanted_kw = sum(
+            most_kw(car, station.plugs[name]) for name, car in cars.items() if name in station.plugs
+        )
+        battery_kw = min(max(room_kw - min(wanted_kw, station.limit_kw), -can_give_kw), can_take_kw)
+        yield Target(config.battery, battery_kw)
+        yield Target(config.cars, min(max(room_kw - battery_kw, 0.0), station.limit_kw))

@@ -1,1 +1,0 @@
-"""Frequency reserve from V2G chargers that each decide alone, after Ziras et al. (PSCC 2018)."""

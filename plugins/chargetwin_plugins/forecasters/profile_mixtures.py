@@ -1,0 +1,183 @@
+"""Forecasts loads and PV by season, day type and sky class: section 4.3.3 of the EPFL report."""
+
+from collections.abc import Iterable, Mapping
+from datetime import date, datetime, timedelta
+from math import log
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from chargetwin import Context, Forecast, Forecaster, Load, Notice, Output, Pv, day_span
+from chargetwin.ensembles import Ensemble
+
+from ..models.arrays import Real
+from .like_days import SEASON_HALF_WIDTH_DAYS, YEAR_DAYS, day_type, days_apart_in_year, like_days
+from .settings import LearningConfig, mean_of
+
+KERNEL_SHARE = 0.25
+"""The share of the variance that lies within the mixture's components, and not between them."""
+RECENTRINGS = 6
+A_YEAR_AGO_COUNTS = 0.5
+FEWEST_DAYS_FOR_A_TREND = 14
+TYPES_DIFFER_BY = 6
+"""In median absolute deviations, which is four standard deviations."""
+KNOWN_SHARE = 0.9
+"""A day with less of it logged is left out."""
+
+
+def daily_table(past: "pd.Series[float]", clock: pd.DatetimeIndex, step_s: int) -> pd.DataFrame:
+    """Days by steps of `clock`, the wall clock of `past`. Short gaps are filled from their neighbours."""
+    midnights = clock.normalize()
+    table = past.groupby([midnights, (clock - midnights).seconds // step_s]).mean().unstack()
+    table = table.reindex(columns=range(86400 // step_s))
+    table = table[table.notna().mean(axis=1) >= KNOWN_SHARE].ffill(axis=1).bfill(axis=1)
+    return table.set_axis(pd.DatetimeIndex(table.index).date)
+
+
+def draw_days(days: Real, weights: Real, count: int, rng: np.random.Generator) -> Real:
+    """Whole days from a Gaussian mixture that has the weighted mean and covariance of `days`.
+
+    A season has far fewer days than a day has steps, so free components cannot be fitted. There is
+    one near each past day, and all share the days' covariance, which keeps the steps correlated.
+    """
+    weights = weights / weights.sum()
+    mean = weights @ days
+    anomalies = (days - mean) / np.sqrt(max(1 - weights @ weights, 1e-9))
+    which = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count).clip(max=len(days) - 1)
+    within = (rng.normal(size=(count, len(days))) * np.sqrt(weights)) @ anomalies
+    drawn = np.sqrt(1 - KERNEL_SHARE) * anomalies[which] + np.sqrt(KERNEL_SHARE) * within
+    floor = np.minimum(days.min(axis=0), 0.0)
+    for _ in range(RECENTRINGS):  # Clipping to what is possible moves the mean.
+        drawn = np.clip(mean + drawn - drawn.mean(axis=0), floor, days.max())
+    return np.asarray(drawn)
+
+
+def seasonal_growth(energies: "pd.Series[float]", classes: Mapping[date, str], day: date) -> Real:
+    """For each past day: the factor that brings its sunshine to the season of `day`.
+
+    The growth is one slope in the logarithm of the last weeks' energies, with a level for each sky
+    class. It is shrunk by its standard error, so that a run of fine weather is not taken for a trend.
+    """
+    ago = np.array([(day - other).days for other in energies.index], dtype=float)
+    recent = pd.DataFrame(
+        {"ago": ago, "energy": energies, "sky": [classes.get(d, "") for d in energies.index]}
+    )
+    recent = recent[(ago <= SEASON_HALF_WIDTH_DAYS) & (energies > 0)]
+    if len(recent) < FEWEST_DAYS_FOR_A_TREND:
+        return np.ones(len(ago))
+    # Dull days scatter most, so each day counts by its energy.
+    weights = recent["energy"].groupby(recent["sky"]).transform("mean").to_numpy() ** 2
+    x, y = (
+        (part - part.groupby(recent["sky"]).transform("mean")).to_numpy()
+        for part in (recent["ago"], recent["energy"].map(log))
+    )
+    slope = weights @ (x * y) / (weights @ x**2)
+    noise = weights @ (y - slope * x) ** 2 / (weights @ x**2) / (len(x) - recent["sky"].nunique() - 1)
+    slope *= slope**2 / (slope**2 + noise + 1e-18)
+    return np.asarray(np.exp(-slope * ago * (ago <= SEASON_HALF_WIDTH_DAYS)))
+
+
+def odd_days(energies: "pd.Series[float]", classes: Mapping[date, str], wanted: str) -> "pd.Series[bool]":
+    """Of the days of the wanted type, those that were more like the other type, as unlisted holidays are."""
+    same = np.array([classes[day] == wanted for day in energies.index])
+    own = energies[same]
+    if same.all() or own.empty:
+        return own != own
+    usual, other = own.median(), energies[~same].median()
+    distinct = abs(usual - other) > TYPES_DIFFER_BY * (own - usual).abs().median()
+    return ((own - other).abs() < (own - usual).abs()) & distinct
+
+
+class ProfileMixtures(Forecaster):
+    """Draws possible days of each load and PV plant, by season and by day type or sky class."""
+
+    publishes = (Ensemble, Forecast)
+
+    class Config(LearningConfig):
+        samples: int = Field(60, ge=1, le=200)
+        """How many days to draw."""
+        sky: str = "sky"
+        """The history of sky classes. Without it, all classes are mixed."""
+        min_days: PositiveInt = 3
+        """A group with fewer days gives way to a coarser one."""
+        half_life_days: PositiveFloat = 10
+        """A past day counts half as much when it is this much further away in the year."""
+
+    config: Config
+
+    def step(self, context: Context) -> Iterable[Output]:
+        site = context.site
+        drawn: dict[tuple[str, date], tuple[Real, str]] = {}
+        for name, asset in site.assets.items():
+            if not isinstance(asset, Load | Pv) or not asset.history or asset.history not in context.history:
+                continue
+            for day in context.days_due(Ensemble, name, deadline=self.config.at):
+                if (asset.history, day) not in drawn:
+                    days, basis, warning = self._draw(context, asset.history, day, isinstance(asset, Pv))
+                    drawn[asset.history, day] = days, basis
+                    if warning:
+                        yield Notice(text=f"{warning}: the forecast for {day} uses {basis}.")
+                days, basis = drawn[asset.history, day]
+                members = days * site.history_share(name)
+                ensemble = Ensemble(
+                    asset=name,
+                    start=day_span(day, site.timezone)[0],
+                    step_s=self.config.step_s,
+                    values=tuple(members.mean(axis=0).round(3) + 0.0),
+                    members=(members.round(2) + 0.0).tolist(),
+                    basis=basis,
+                )
+                yield from (ensemble, mean_of(ensemble))
+
+    def _draw(self, context: Context, history: str, day: date, is_pv: bool) -> tuple[Real, str, str]:
+        """Possible days, what they were learnt from, and any warning."""
+        config, zone = self.config, context.site.timezone
+        since = day_span(day - timedelta(days=config.look_back_days), zone)[0]
+        start, end = day_span(day, zone)
+        times = pd.date_range(start, end, freq=f"{config.step_s}s", inclusive="left").tz_convert(zone)
+        past = context.history.mean(history, since, start, config.step_s)
+        table = daily_table(
+            past, pd.DatetimeIndex(past.index).tz_convert(zone).tz_localize(None), config.step_s
+        )
+        if table.empty:
+            return np.zeros((1, len(times))), "0 kW", f"{history} has no whole day of history"
+
+        if is_pv:
+            classes = self._skies(context, since, end)
+        else:
+            classes = {other: day_type(other, config.holidays) for other in [*table.index, day]}
+        group = like_days(
+            {other: classes.get(other) for other in table.index},
+            day,
+            classes.get(day),
+            lambda days: len(days) >= config.min_days,
+        )
+        warning = f"{history} is thin" if group.fallback else ""
+        if is_pv and config.sky in context.history and day not in classes:
+            warning = f"{config.sky} has no class yet for {history}"
+        years = np.array([round((day - other).days / YEAR_DAYS) for other in group.days])
+        weights = 0.5 ** (days_apart_in_year(group.days, day) / config.half_life_days)
+        weights = weights * A_YEAR_AGO_COUNTS**years + 1e-300
+        energies = table.sum(axis=1)
+        if is_pv:
+            peak = float(table.to_numpy().max())
+            table = table.mul(seasonal_growth(energies, classes, day), axis=0).clip(upper=peak)
+        else:
+            # A holiday last week makes none more likely tomorrow. Odd days get their long-run share.
+            odd_ever = odd_days(energies, classes, classes[day])
+            odd = odd_ever.reindex(group.days, fill_value=False).to_numpy(dtype=bool)
+            if odd.any() and not odd.all():
+                share = odd_ever.mean()
+                weights = np.where(odd, share / odd.sum(), (1 - share) * weights / weights[~odd].sum())
+        slots = (times.hour * 3600 + times.minute * 60) // config.step_s
+        days = table.loc[group.days].to_numpy(dtype=float)[:, slots]
+        drawn = draw_days(days, weights, config.samples, context.rng)
+        return drawn, f"{group.label} ({len(days)} days)", warning
+
+    def _skies(self, context: Context, since: datetime, end: datetime) -> dict[date, str]:
+        if self.config.sky not in context.history:
+            return {}
+        sky = context.history.read(self.config.sky, since, end)
+        middles = (sky["start"] + (sky["end"] - sky["start"]) / 2).dt.tz_convert(context.site.timezone)
+        return {day: f"{kind} days" for day, kind in zip(middles.dt.date, sky["value"], strict=True)}

@@ -1,0 +1,1 @@
+"""What several plugins believe of cars, batteries, the grid and the markets. The twin has its own."""

@@ -1,0 +1,96 @@
+"""Gathers what the economic layer needs to know of the next 24 hours."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from chargetwin import Context, Forecast, Load, Schedule, StationReading
+from chargetwin.ensembles import Ensemble
+from chargetwin.markets import energy_prices, prices
+
+from ...messages import ImportLimit
+from ...models.arrays import Real
+from ...models.cars import need_kwh, seconds_left
+from ...models.highway import FINISH_EARLY_S, PLANNED_SHARE, HighwayConfig, import_room_kw
+from .model import SLOT_H, SLOT_S, SLOTS
+
+DAY = timedelta(days=1)
+SAMPLES_PER_SLOT = 3
+
+
+def sampled(context: Context, kind: type[Schedule], key: str, start: datetime) -> Real:
+    """The schedules of a kind, as means over each quarter-hour. NaN where there is none."""
+    seconds = (np.arange(SLOTS * SAMPLES_PER_SLOT) + 0.5) * SLOT_S / SAMPLES_PER_SLOT
+    values, index = np.full(len(seconds), np.nan), 0
+    while index < len(seconds):
+        schedule = context.schedule(kind, key, at=start + timedelta(seconds=seconds[index]))
+        if schedule is None:
+            index += SAMPLES_PER_SLOT
+            continue
+        places = ((seconds[index:] + (start - schedule.start).total_seconds()) // schedule.step_s).astype(int)
+        places = places[places < len(schedule.values)]
+        values[index : index + len(places)] = np.take(schedule.values, places)
+        index += len(places)
+    return np.asarray(values.reshape(SLOTS, -1).mean(axis=1))
+
+
+def forecast_kw(context: Context, asset: str, start: datetime) -> Real:
+    """From any forecaster. NaN where none has spoken."""
+    kind = Ensemble if context.get(Ensemble, asset) else Forecast
+    return sampled(context, kind, asset, start)
+
+
+def known_prices(
+    context: Context, start: datetime, step_s: int, count: int, *, fcr: bool
+) -> tuple[Real, Real]:
+    """Per kWh, or per kW and hour: as published, with NaN, and with the latest day's prices filled in."""
+    site, per_day = context.site, 86400 // step_s
+    span = (context.history, start - 2 * DAY, step_s, 2 * per_day + count)
+    values = (
+        prices(site.fcr.price, *span) / 1000 if fcr else energy_prices(site.tariff, site.timezone, *span)[0]
+    )
+    filled = values.copy()
+    for _ in range(3):
+        filled[per_day:] = np.where(np.isnan(filled[per_day:]), filled[:-per_day], filled[per_day:])
+    return values[-count:], np.nan_to_num(filled[-count:])
+
+
+def grid_limit_kw(
+    context: Context, config: HighwayConfig, start: datetime, others_kw: dict[str, Real], support_kvar: float
+) -> Real:
+    """The least of the operator's limit, and what the feeder can carry beside the others' forecasts."""
+    site, assets = context.site, context.grid.assets
+    p_kw, q_kvar = np.zeros((2, SLOTS, len(assets)))
+    for name, values in others_kw.items():
+        asset, column = site.assets[name], assets.index(name)
+        p_kw[:, column] = values
+        q_kvar[:, column] = values * np.tan(np.arccos(asset.power_factor if isinstance(asset, Load) else 1))
+    column = assets.index(config.cars)
+    q_kvar[:, column] = -support_kvar
+    room_kw = import_room_kw(site, context.grid, p_kw, q_kvar, column, config.voltage_margin_pu)
+    return np.asarray(np.fmin(room_kw, sampled(context, ImportLimit, "", start)).clip(min=0))
+
+
+def timetable(context: Context, station: str, start: datetime) -> tuple[list[str], Real, Real]:
+    """The trucks that are there or booked: their sessions, what each can take by slot, and is owed."""
+    asset, now = context.site.stations[station], context.now
+    now_s, strongest_kw = (now - start).total_seconds(), max(plug.max_kw for plug in asset.plugs.values())
+    stays: dict[str, tuple[float, float, float, float]] = {}
+    if asset.history is not None and asset.history in context.history:
+        booked = context.history.read(asset.history, now, start + DAY)
+        for row in booked.to_dict("records"):
+            leaves = row["departure"] if pd.isna(row["stated_departure"]) else row["stated_departure"]
+            from_s, to_s = ((time - start).total_seconds() for time in (row["arrival"], leaves))
+            stays[row["id"]] = from_s, to_s, np.fmin(row["peak_kw"], strongest_kw), row["energy_kwh"]
+    reading = context.get(StationReading, station)
+    for plug, truck in reading.plugs.items() if reading else ():
+        if plug in asset.plugs and (left_s := seconds_left(truck, now)) is not None:
+            most_kw = min(truck.accepts_kw or np.inf, asset.plugs[plug].max_kw)
+            stays[truck.session] = now_s, now_s + left_s, most_kw, need_kwh(truck)
+    comes_s, leaves_s, max_kw, owed_kwh = np.array(list(stays.values())).reshape(-1, 4).T[..., None]
+    edges_s = np.arange(SLOTS + 1) * SLOT_S
+    leaves_s, max_kw = np.maximum(leaves_s - FINISH_EARLY_S, comes_s), PLANNED_SHARE * max_kw
+    there = np.diff(edges_s.clip(comes_s, leaves_s)) / SLOT_S
+    afterwards_kwh = max_kw * (leaves_s - edges_s[-1]).clip(min=0) / SLOT_S * SLOT_H
+    return list(stays), max_kw * there, (owed_kwh - afterwards_kwh).clip(min=0).ravel()
