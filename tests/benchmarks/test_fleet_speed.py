@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chargetwin_plugins.models.charger_levels import THREE_MODES
-from chargetwin_plugins.planners.fleet_levels.performance import simulated
+from tests.support.fleets import simulated
 
 pytestmark = pytest.mark.benchmark
 

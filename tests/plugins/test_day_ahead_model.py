@@ -7,9 +7,10 @@ from chargetwin import Site, check_table
 from chargetwin.ensembles import ForecastSession
 from chargetwin.grid import build_grid
 from chargetwin.runtime import load_site
-from chargetwin_plugins.planners.day_ahead.model import Weights
-from chargetwin_plugins.planners.day_ahead.optimise import DayAhead, Method
+from chargetwin_plugins.planners.day_ahead.day import DayAhead
+from chargetwin_plugins.planners.day_ahead.optimise import optimise
 from chargetwin_plugins.planners.day_ahead.scenarios import cross, day_features, medoids, percentile_cases
+from chargetwin_plugins.planners.day_ahead.settings import Method, Weights
 from tests.support.plain_dispatch import case, plain_model, solve_with_highs
 
 HOUR = 3600
@@ -32,7 +33,7 @@ def test_the_percentile_cases_keep_the_mean_of_skewed_days():
 
 def test_the_optimum_is_that_of_the_equations_written_out_and_solved_by_highs():
     site, scenarios, method = case(clusters=3, step_s=1800)
-    ours = DayAhead(site, build_grid(site), scenarios, {"bess": 0.5}, method).optimise()
+    ours = optimise(DayAhead(site, build_grid(site), scenarios, {"bess": 0.5}, method))
     assert len(scenarios.weights) == 12
     assert ours.objective == pytest.approx(solve_with_highs(plain_model(site, scenarios, method)), rel=1e-3)
 
@@ -49,7 +50,7 @@ def test_a_v2g_car_stands_in_for_a_battery():
         day = {"evcs": [ForecastSession("a", 0, 4 * HOUR, 0, 10, stored_kwh=30)]}
         scenarios = cross(site, {"load": loads[[0] * 20 + [1] * 20]}, [day], 1, HOUR, 4)
         scenarios.p_kw[:, :, 1] = loads
-        outcome = DayAhead(site, build_grid(site), scenarios, {}, Method()).optimise()
+        outcome = optimise(DayAhead(site, build_grid(site), scenarios, {}, Method()))
         return np.abs(outcome.pcc_kw - outcome.plan_kw).max()
 
     assert worst_error_kw(0) >= 5 - 1e-3
@@ -76,7 +77,7 @@ def test_a_limit_that_free_charging_breaks_holds_in_the_ac_power_flow(settings, 
     scenarios = cross(site, {"load1": np.full((1, 16), 5.0)}, days, 2, 900, 16)
     # Without a cost on wear, nothing but the limit keeps a car from its full power.
     problem = DayAhead(site, grid, scenarios, {"bess": 0.55}, Method(weights=Weights(car_wear=0)))
-    free, planned = problem.uncontrolled(), problem.optimise()
+    free, planned = problem.uncontrolled(), optimise(problem)
     assert not holds(grid.solve(free.p_kw, free.q_kvar))
     assert holds(grid.solve(planned.p_kw, planned.q_kvar))
     assert (planned.converged, planned.broken) == (True, ())
@@ -87,7 +88,7 @@ def test_a_car_goes_short_before_a_line_is_overloaded():
     """50 A at 420 V carry 36.4 kW, of which the margin keeps 2 % back."""
     site = load_site("epfl", settings={"grid.lines.B02-B05.max_a": 50}).file.for_plugins()
     scenarios = cross(site, {}, [{"evcs1": [ForecastSession("ccs1", 0, HOUR, 100, 170)]}], 1, 900, 8)
-    planned = DayAhead(site, build_grid(site), scenarios, {"bess": 0.55}, Method()).optimise()
+    planned = optimise(DayAhead(site, build_grid(site), scenarios, {"bess": 0.55}, Method()))
     assert planned.shortfall_kwh == pytest.approx(100 - 0.98 * 36.4, abs=0.4)
     assert not planned.broken
 
@@ -98,6 +99,6 @@ def test_the_battery_cancels_reactive_power_as_far_as_its_circle_allows():
     grid = build_grid(site)
     load_kw = np.array([[15.0, 15, 15, 60]])  # 20 kvar, and then 80.
     scenarios = cross(site, {"load1": load_kw}, [{}], 1, HOUR, 4)
-    planned = DayAhead(site, grid, scenarios, {"bess": 0.55}, Method(loss_at_rated=0)).optimise()
+    planned = optimise(DayAhead(site, grid, scenarios, {"bess": 0.55}, Method(loss_at_rated=0)))
     assert grid.solve(planned.p_kw, planned.q_kvar).pcc_q_kvar[0, :3] == pytest.approx(0, abs=0.1)
     assert planned.q_kvar[0, 3, 0] == pytest.approx(-50, abs=0.1)

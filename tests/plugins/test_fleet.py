@@ -10,9 +10,10 @@ from chargetwin.testing import Bench
 from chargetwin_plugins.controllers.fleet_droop import FleetDroop
 from chargetwin_plugins.messages import ChosenLevels, FcrBaseline, FcrBid
 from chargetwin_plugins.models.charger_levels import THREE_MODES, Choice, choose, even_levels, thresholds
-from chargetwin_plugins.planners.fleet_levels.performance import expected, simulated
+from chargetwin_plugins.planners.fleet_levels.performance import expected
 from chargetwin_plugins.planners.fleet_levels.plugin import CANDIDATES, FleetLevels, best_levels
 from chargetwin_plugins.planners.fleet_shares import FleetShares
+from tests.support.fleets import simulated
 
 MODES = np.array(THREE_MODES)
 WAVE = 0.6 * np.sin(np.arange(3000) / 37)

@@ -13,8 +13,8 @@ from chargetwin import Site, check_table
 from chargetwin.ensembles import ForecastSession
 from chargetwin.runtime import load_site, open_histories
 from chargetwin_plugins.planners.day_ahead.lanes import lay_out
-from chargetwin_plugins.planners.day_ahead.optimise import Method
 from chargetwin_plugins.planners.day_ahead.scenarios import cross
+from chargetwin_plugins.planners.day_ahead.settings import Method
 
 SITE = {
     "name": "plain",

@@ -15,10 +15,11 @@ from chargetwin import Site, check_table, day_span
 from chargetwin.ensembles import Ensemble, ForecastSession, SessionEnsemble
 from chargetwin.grid import build_grid
 from chargetwin.runtime import Loop, World, load_site, open_histories
-from chargetwin_plugins.planners.day_ahead.model import Weights
-from chargetwin_plugins.planners.day_ahead.optimise import DayAhead, Method
+from chargetwin_plugins.planners.day_ahead.day import DayAhead
+from chargetwin_plugins.planners.day_ahead.optimise import optimise
 from chargetwin_plugins.planners.day_ahead.outcome import plan_metrics
 from chargetwin_plugins.planners.day_ahead.scenarios import Scenarios, cross
+from chargetwin_plugins.planners.day_ahead.settings import Method, Weights
 
 pytestmark = pytest.mark.study
 
@@ -78,7 +79,7 @@ def study(site, scenarios, control):
     batteries, chargers = CONTROLS[control]
     weights = Weights(readiness=0, smoothness=0)
     method = Method(control_batteries=batteries, control_chargers=chargers, weights=weights)
-    outcome = DayAhead(site, build_grid(site), scenarios, {"bess": 0.5}, method).optimise()
+    outcome = optimise(DayAhead(site, build_grid(site), scenarios, {"bess": 0.5}, method))
     assert (outcome.converged, outcome.broken) == (True, ())
     metrics = plan_metrics(site, outcome, STEP_S)
     mean_error_kwh = scenarios.weights @ np.abs(outcome.pcc_kw - outcome.plan_kw).sum(axis=1) * STEP_S / 3600

@@ -24,7 +24,9 @@ LABELS = {
 class HighwayReport(Reporter):
     class Config(Table):
         cars: StationId
+        """The station for those who come unannounced."""
         trucks: StationId
+        """The station for vehicles with a timetable."""
 
     config: Config
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from math import exp
 
 from pydantic import BaseModel, PositiveFloat
 
@@ -13,20 +12,18 @@ from chargetwin import (
     Context,
     Controller,
     DispatchPlan,
-    Frequency,
     Meter,
     PluginConfig,
     Target,
 )
 
-from ..messages import FcrBaseline, FcrBid
+from ..models.smoothing import smoothed
 
 
 class BatteryFollower(Controller):
     """Holds the PCC on the dispatch plan with one battery."""
 
     needs = (Meter, BatteryReading, DispatchPlan)
-    reads = (FcrBid, FcrBaseline, Frequency)
     publishes = ()
 
     class Config(PluginConfig):
@@ -50,6 +47,6 @@ class BatteryFollower(Controller):
         other_kw = pcc.p_kw - battery.p_kw
         if state.measured_at is not None:
             elapsed_s = (pcc.time - state.measured_at).total_seconds()
-            other_kw += (state.other_kw - other_kw) * exp(-elapsed_s / config.smoothing_s)
+            other_kw = smoothed(other_kw, state.other_kw, elapsed_s, config.smoothing_s)
         state.other_kw, state.measured_at = other_kw, pcc.time
         yield Target(config.battery, context.scheduled(DispatchPlan) - other_kw)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from pydantic import PositiveFloat
 
-from chargetwin import Context, Controller, PluginConfig, StationId, Target
+from chargetwin import Context, Controller, PluginConfig, StationId, StationReading, Target
 
 from ..models.highway import constant_rates_kw
 
@@ -12,9 +12,13 @@ from ..models.highway import constant_rates_kw
 class ConstantRate(Controller):
     """Spreads each vehicle's energy evenly over its stay. Alone, it is the paper's maximum capacity."""
 
+    needs = (StationReading,)
+    publishes = ()
+
     class Config(PluginConfig):
         period_s: PositiveFloat = 60
         station: StationId
+        """The station whose vehicles state their departure and their energy."""
 
     config: Config
 

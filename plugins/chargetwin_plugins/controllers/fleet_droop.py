@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from math import exp
 
 import numpy as np
 from pydantic import BaseModel, NonNegativeFloat, PositiveFloat, PositiveInt
@@ -12,6 +11,7 @@ from chargetwin import Context, Controller, Frequency, PluginConfig, StationId, 
 from ..messages import ChosenLevels, Levels, Rule, Shares
 from ..models.charger_levels import THREE_MODES, Choice, choose, even_levels, thresholds
 from ..models.reserve import activation
+from ..models.smoothing import smoothed
 
 ONE_AMPERE_STEPS = 25
 
@@ -69,10 +69,10 @@ class FleetDroop(Controller):
         """A station reads its own frequency if it has a meter, and otherwise the site's."""
         state, smoothing_s = self.state, self.config.smoothing_s
         elapsed_s = (context.now - (state.stepped or context.now)).total_seconds()
-        kept, requests = exp(-elapsed_s / smoothing_s) if smoothing_s else 0.0, {}
+        requests = {}
         for name in stations:
             request = activation(context, context.get(Frequency, name) or context.latest(Frequency, "grid"))
-            requests[name] = request + kept * (state.requests.get(name, request) - request)
+            requests[name] = smoothed(request, state.requests.get(name, request), elapsed_s, smoothing_s)
         state.requests, state.stepped = requests, context.now
         return requests
 

@@ -1,7 +1,7 @@
 """Reactive power from the battery, to keep the site's power factor clear of the tariff's charge."""
 
 from collections.abc import Iterable
-from math import acos, copysign, tan
+from math import copysign
 
 from pydantic import Field, PositiveFloat
 
@@ -17,10 +17,12 @@ from chargetwin import (
     Target,
 )
 
+from ..models.reactive import kvar_per_kw
+
 
 def compensation_kvar(p_kw: float, q_kvar: float, power_factor: float) -> float:
     """The least reactive power to add for a power factor of at least this, leading or lagging."""
-    return copysign(max(abs(q_kvar) - abs(p_kw) * tan(acos(power_factor)), 0.0), -q_kvar)
+    return copysign(max(abs(q_kvar) - abs(p_kw) * kvar_per_kw(power_factor), 0.0), -q_kvar)
 
 
 class PowerFactor(Controller):

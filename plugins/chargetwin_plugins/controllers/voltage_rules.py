@@ -5,9 +5,21 @@ from typing import Self
 
 from pydantic import PositiveFloat, model_validator
 
-from chargetwin import PCC, BatteryReading, Context, Controller, Fraction, Meter, StationReading, Target
+from chargetwin import (
+    PCC,
+    BatteryReading,
+    Context,
+    Controller,
+    Forecast,
+    Fraction,
+    Meter,
+    PmuReading,
+    StationReading,
+    Target,
+)
+from chargetwin.ensembles import Nowcast
 
-from ..models.cars import most_kw
+from ..models.cars import connected, most_kw
 from ..models.estimation import estimate
 from ..models.highway import HighwayConfig, constant_rates_kw, import_room_kw
 
@@ -15,10 +27,16 @@ from ..models.highway import HighwayConfig, constant_rates_kw, import_room_kw
 class VoltageRules(Controller):
     """The battery charges while the voltage allows, and discharges to hold it. Once empty, cars give way."""
 
+    needs = (Meter, BatteryReading, StationReading)
+    reads = (PmuReading, Nowcast, Forecast)
+    publishes = ()
+
     class Config(HighwayConfig):
         period_s: PositiveFloat = 60
         soc_low: Fraction = 0.2
+        """The battery discharges no further than this, and then cars give way."""
         soc_high: Fraction = 0.8
+        """The battery charges no further than this."""
 
         @model_validator(mode="after")
         def _check_band(self) -> Self:
@@ -46,10 +64,8 @@ class VoltageRules(Controller):
         kw_per_soc = battery.energy_kwh * 3600 / config.period_s
         can_give_kw = min(max(soc - config.soc_low, 0.0) * kw_per_soc, battery.rated_kva)
         can_take_kw = min(max(config.soc_high - soc, 0.0) * kw_per_soc, battery.rated_kva)
-        station, cars = site.stations[config.cars], context.latest(StationReading, config.cars).plugs
-        wanted_kw = sum(
-            most_kw(car, station.plugs[name]) for name, car in cars.items() if name in station.plugs
-        )
+        station, cars = site.stations[config.cars], context.latest(StationReading, config.cars)
+        wanted_kw = sum(most_kw(car, plug) for _, car, plug in connected(station, cars))
         battery_kw = min(max(room_kw - min(wanted_kw, station.limit_kw), -can_give_kw), can_take_kw)
         yield Target(config.battery, battery_kw)
         yield Target(config.cars, min(max(room_kw - battery_kw, 0.0), station.limit_kw))

@@ -1,7 +1,6 @@
 """The coming hour's mean frequency, for charge management."""
 
 from collections.abc import Iterable, Sequence
-from datetime import timedelta
 
 import numpy as np
 from pydantic import BaseModel, Field, PositiveFloat, PositiveInt
@@ -10,6 +9,7 @@ from statsmodels.tsa.ar_model import AutoReg
 from chargetwin import Context, Forecaster, Frequency, PluginConfig
 
 from ..messages import FrequencyForecast
+from ..models.schedules import period_start
 
 PERSISTENCE = 0.5
 """The correlation of one hour's mean with the last, in RTE's record for May 2019."""
@@ -59,7 +59,7 @@ class FrequencyArima(Forecaster):
             expected_hz = sum(
                 weight * means[-lag] for lag, weight in state.weights.items() if lag <= len(means)
             )
-            start = context.now - timedelta(seconds=now_s % 3600)
+            start = period_start(context.now, 3600)
             yield FrequencyForecast(start=start, step_s=3600, values=(expected_hz,))
 
     def _close_hour(self, hour: int) -> None:

@@ -14,7 +14,7 @@ from chargetwin import Context, Forecast, Forecaster, Notice, Output, PluginConf
 from chargetwin.ensembles import Ensemble
 
 from ..models.arrays import Real
-from ..models.past import recent_past, trailing_average, whole_days
+from ..models.past import asset_histories, day_steps, recent_past, trailing_average, whole_days
 
 STEP_S = 300
 FEWEST_DAYS = 3
@@ -54,9 +54,8 @@ class LoadSarimax(Forecaster):
     state: State
 
     def step(self, context: Context) -> Iterable[Output]:
-        for name, asset in context.site.assets.items():
-            history = getattr(asset, "history", None)
-            if history is None or history not in context.history:
+        for name, history in asset_histories(context.site).items():
+            if history not in context.history:
                 continue
             for day in context.days_due(Ensemble, name, deadline=self.config.at):
                 if day > self.state.tried.get(name, date.min):
@@ -66,7 +65,7 @@ class LoadSarimax(Forecaster):
     def _forecast(self, context: Context, name: str, history: str, day: date) -> Iterable[Output]:
         zone, by_type = context.site.timezone, not isinstance(context.site.assets[name], Pv)
         start, end = day_span(day, zone)
-        times = pd.date_range(start, end, freq=f"{STEP_S}s", inclusive="left")
+        times = day_steps(day, zone, STEP_S)
         past = recent_past(context, history, self.config.days + 1, STEP_S)
         past = past[past.index < pd.Timestamp(context.now - UNSETTLED).floor("h")]
         if len(whole_days(past, times, zone)) < FEWEST_DAYS:

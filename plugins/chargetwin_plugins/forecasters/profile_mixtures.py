@@ -12,6 +12,7 @@ from chargetwin import Context, Forecast, Forecaster, Load, Notice, Output, Pv, 
 from chargetwin.ensembles import Ensemble
 
 from ..models.arrays import Real
+from ..models.past import day_steps
 from .like_days import SEASON_HALF_WIDTH_DAYS, YEAR_DAYS, day_type, days_apart_in_year, like_days
 from .settings import LearningConfig, mean_of
 
@@ -135,7 +136,7 @@ class ProfileMixtures(Forecaster):
         config, zone = self.config, context.site.timezone
         since = day_span(day - timedelta(days=config.look_back_days), zone)[0]
         start, end = day_span(day, zone)
-        times = pd.date_range(start, end, freq=f"{config.step_s}s", inclusive="left").tz_convert(zone)
+        times = day_steps(day, zone, config.step_s).tz_convert(zone)
         past = context.history.mean(history, since, start, config.step_s)
         table = daily_table(
             past, pd.DatetimeIndex(past.index).tz_convert(zone).tz_localize(None), config.step_s

@@ -4,12 +4,11 @@ from collections.abc import Iterable
 from datetime import time
 
 import numpy as np
-import pandas as pd
 from pydantic import PositiveFloat, PositiveInt
 
 from chargetwin import Context, Forecast, Forecaster, Notice, Output, PluginConfig, Pv, day_span
 
-from ..models.past import recent_past, trailing_average
+from ..models.past import asset_histories, day_steps, recent_past, trailing_average
 
 
 class TrailingAverage(Forecaster):
@@ -30,15 +29,14 @@ class TrailingAverage(Forecaster):
 
     def step(self, context: Context) -> Iterable[Output]:
         zone, step_s = context.site.timezone, self.config.step_s
-        for name, asset in context.site.assets.items():
-            history = getattr(asset, "history", None)
-            if history is None or history not in context.history:
+        for name, history in asset_histories(context.site).items():
+            if history not in context.history:
                 continue
+            by_type = not isinstance(context.site.assets[name], Pv)
             for day in context.days_due(Forecast, name, deadline=self.config.at):
-                start, end = day_span(day, zone)
-                times = pd.date_range(start, end, freq=f"{step_s}s", inclusive="left")
+                start, times = day_span(day, zone)[0], day_steps(day, zone, step_s)
                 past = recent_past(context, history, self.config.days, step_s)
-                values = trailing_average(past, times, zone, by_day_type=not isinstance(asset, Pv))
+                values = trailing_average(past, times, zone, by_day_type=by_type)
                 if np.isnan(values).any():
                     yield Notice(
                         text=f"{history} has less than a day of history before {day}: forecast as 0 kW."

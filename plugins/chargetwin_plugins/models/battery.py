@@ -1,11 +1,11 @@
-"""What a bid and a backup reserve leave of a battery's energy. Planner and controller go by the same."""
+"""A battery's band, and what a bid and a backup reserve leave of it."""
 
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from numpy.typing import NDArray
 
-from chargetwin import Site
+from chargetwin import Battery, Site
 
 Power = TypeVar("Power", float, NDArray[Any])
 
@@ -13,6 +13,16 @@ EFFICIENCY = 0.93
 """One way, at full power. Taken on the low side, so that promised energy is there."""
 BUFFER_SHARE = 0.016
 """Of the capacity: how far inside the band the controller turns round."""
+
+
+def middle_soc(battery: Battery) -> float:
+    """Where it has as much room to charge as to discharge."""
+    return (battery.soc_min + battery.soc_max) / 2
+
+
+def band_kwh(battery: Battery) -> tuple[float, float]:
+    """The least and the most that it may hold, counted from empty."""
+    return battery.soc_min * battery.energy_kwh, battery.soc_max * battery.energy_kwh
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +43,7 @@ class Reservoir:
         return cls(
             battery.energy_kwh,
             battery.rated_kva,
-            battery.soc_min * battery.energy_kwh,
-            battery.soc_max * battery.energy_kwh,
+            *band_kwh(battery),
             site.fcr.endurance_min / 60,
             2 * site.guard.timeout_s / 3600,
         )

@@ -1,8 +1,9 @@
-"""What can be said of a connected car from its charger's reading. All stages of dispatch share it."""
+"""What can be said of a connected car from its charger's reading."""
 
+from collections.abc import Iterator
 from datetime import datetime
 
-from chargetwin import Context, Plug, PlugReading, StationReading
+from chargetwin import Context, Plug, PlugReading, Station, StationReading
 from chargetwin.ensembles import ForecastSession
 
 USUAL_NEED_KWH = 16.0
@@ -12,12 +13,24 @@ TAPERED_SHARE = 0.8
 LOWEST_LENDING_SOC = 0.3
 
 
+def connected(station: Station, reading: StationReading | None) -> Iterator[tuple[str, PlugReading, Plug]]:
+    """Each car at a plug that the site file knows, with that plug and its name."""
+    for name, car in reading.plugs.items() if reading else ():
+        if name in station.plugs:
+            yield name, car, station.plugs[name]
+
+
+def unmet_wish_kwh(car: PlugReading) -> float:
+    """What its driver asked for and has not had. Nothing, if the driver has not said."""
+    return max(car.wanted_kwh - (car.delivered_kwh or 0.0), 0.0) if car.wanted_kwh else 0.0
+
+
 def need_kwh(car: PlugReading) -> float:
-    """The energy that it still wants."""
+    """The energy that it still wants, as far as that can be told."""
     if car.accepts_kw == 0:
         return 0.0
     if car.wanted_kwh is not None:
-        return max(car.wanted_kwh - (car.delivered_kwh or 0.0), 0.0)
+        return unmet_wish_kwh(car)
     if car.soc is not None and car.capacity_kwh is not None:
         return (1 - car.soc) * car.capacity_kwh
     return USUAL_NEED_KWH
@@ -44,13 +57,12 @@ def present_sessions(context: Context, station: str) -> list[ForecastSession]:
 
     A car with no stated departure is taken to leave as soon as it can be full, so it has no slack.
     """
-    reading, plugs = context.get(StationReading, station), context.site.stations[station].plugs
     sessions = []
-    for name, car in reading.plugs.items() if reading else ():
-        if name in plugs and (energy_kwh := need_kwh(car)) > 0:
-            max_kw, stay_s = most_kw(car, plugs[name]), seconds_left(car, context.now)
+    for name, car, plug in connected(context.site.stations[station], context.get(StationReading, station)):
+        if (energy_kwh := need_kwh(car)) > 0:
+            max_kw, stay_s = most_kw(car, plug), seconds_left(car, context.now)
             if stay_s is None:
-                max_kw *= TAPERED_SHARE if plugs[name].current == "dc" else 1.0
+                max_kw *= TAPERED_SHARE if plug.current == "dc" else 1.0
                 stay_s = 3600 * energy_kwh / max_kw
             sessions.append(ForecastSession(name, 0.0, stay_s, energy_kwh, max_kw, lendable_kwh(car)))
     return sessions

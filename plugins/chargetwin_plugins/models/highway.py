@@ -9,7 +9,7 @@ from chargetwin import BatteryId, Context, PluginConfig, Pv, Site, StationId, St
 from chargetwin.grid import Grid
 
 from .arrays import Real
-from .cars import need_kwh, seconds_left
+from .cars import connected, need_kwh, seconds_left
 
 FINISH_EARLY_S = 180.0
 """Time in hand for a charger's ramp and its error."""
@@ -18,17 +18,22 @@ CHARGER_ERROR_KW = 2.0
 PLANNED_SHARE = 0.95
 """Of a truck's charger. The rest lets the tracker catch up."""
 IDLE_KW = 0.5
+"""A smaller power in a solution is the solver's rounding."""
 NEWTON_ROUNDS = 2
 NO_INFLUENCE_PU_PER_KW = 1e-9
 
 
 class HighwayConfig(PluginConfig):
+    """The assets that make up a highway station. All must be on one bus."""
+
     battery: BatteryId = "bess"
+    """The station's own battery."""
     cars: StationId = "cars"
     """The chargers of those who come unannounced."""
     trucks: StationId | None = None
     """The chargers of vehicles that state their departure and their energy."""
     pv: str | None = None
+    """The station's PV plant, which must be curtailable."""
     voltage_margin_pu: NonNegativeFloat = 0.0015
     """Kept inside the site's band, for what load and sun do between two steps."""
 
@@ -70,10 +75,10 @@ def import_room_kw(site: Site, grid: Grid, p_kw: Real, q_kvar: Real, column: int
 
 def constant_rates_kw(context: Context, station: str, period_s: float) -> dict[str, float]:
     """By plug: the even power that gives each vehicle its energy by its stated departure."""
-    plugs = context.site.stations[station].plugs
-    rates = dict.fromkeys(plugs, 0.0)
-    for name, car in context.latest(StationReading, station).plugs.items():
-        if name in plugs and need_kwh(car):
+    asset = context.site.stations[station]
+    rates = dict.fromkeys(asset.plugs, 0.0)
+    for name, car, plug in connected(asset, context.latest(StationReading, station)):
+        if need_kwh(car):
             seconds = max((seconds_left(car, context.now) or 0.0) - FINISH_EARLY_S, period_s)
-            rates[name] = min(3600 * need_kwh(car) / seconds + CHARGER_ERROR_KW, plugs[name].max_kw)
+            rates[name] = min(3600 * need_kwh(car) / seconds + CHARGER_ERROR_KW, plug.max_kw)
     return rates

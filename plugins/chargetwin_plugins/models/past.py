@@ -1,17 +1,29 @@
 """A history's recent past: its usual day, and its days as a table."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from chargetwin import Context, day_span
+from chargetwin import Context, Site, day_span
 
 from .arrays import Real
 
 LONGEST_LOOK_BACK_DAYS = 366
+
+
+def asset_histories(site: Site) -> dict[str, str]:
+    """The name of each asset's history, for those that have one."""
+    return {
+        name: history for name, asset in site.assets.items() if (history := getattr(asset, "history", None))
+    }
+
+
+def day_steps(day: date, zone: ZoneInfo, step_s: int) -> pd.DatetimeIndex:
+    """The start of each step of a local day, in UTC."""
+    return pd.date_range(*day_span(day, zone), freq=f"{step_s}s", inclusive="left")
 
 
 def whole_days(past: "pd.Series[float]", times: pd.DatetimeIndex, zone: ZoneInfo) -> Real:

@@ -2,18 +2,16 @@
 
 from datetime import datetime
 
-from chargetwin import Context, Frequency, MissingInput
+from chargetwin import Context, Frequency
 from chargetwin.markets import droop
 
 from ..messages import FcrBaseline, FcrBid
+from .schedules import in_force
 
 
 def bid_kw(context: Context, at: datetime | None = None) -> float:
     """What is sold for a time, by default now. With no bid, nothing is."""
-    try:
-        return context.scheduled(FcrBid, at=at)
-    except MissingInput:
-        return 0.0
+    return in_force(context, FcrBid, at=at, otherwise=0.0)
 
 
 def recovering(context: Context) -> bool:

@@ -1,12 +1,25 @@
 """What a schedule holds at a time, and over intervals that need not be its own."""
 
 from datetime import UTC, datetime
+from typing import TypeVar
 
 import numpy as np
 
-from chargetwin import Context, Schedule
+from chargetwin import Context, MissingInput, Schedule
 
 from .arrays import Real
+
+Fallback = TypeVar("Fallback", float, None)
+
+
+def in_force(
+    context: Context, kind: type[Schedule], key: str = "", *, at: datetime | None = None, otherwise: Fallback
+) -> float | Fallback:
+    """The scheduled value, by default for now, for a plugin that can do without one."""
+    try:
+        return context.scheduled(kind, key, at=at)
+    except MissingInput:
+        return otherwise
 
 
 def cumulative_kwh(
@@ -29,10 +42,5 @@ def mean_powers(schedule: Schedule, origin: datetime, edges_s: Real, powers_kw: 
 
 
 def period_start(time: datetime, period_s: float) -> datetime:
-    """The start of the quarter-hour or the hour that holds a time."""
+    """The start of the quarter-hour, or other such period, that holds a time."""
     return datetime.fromtimestamp(time.timestamp() // period_s * period_s, UTC)
-
-
-def in_force(context: Context, kind: type[Schedule], at: datetime | None = None) -> float | None:
-    schedule = context.schedule(kind, at=at)
-    return schedule.at(at or context.now) if schedule else None

@@ -20,7 +20,7 @@ It is 30 mHz of 200: about twice the spread of a quarter-hour's mean."""
 def backup_kwh(context: Context, start: datetime, end: datetime) -> float:
     """The most backup energy that is asked for at any time in a span."""
     times = (start + n * QUARTER for n in range((end - start) // QUARTER + 1))
-    return max(in_force(context, BackupLevel, time) or 0.0 for time in times)
+    return max(in_force(context, BackupLevel, at=time, otherwise=0.0) for time in times)
 
 
 def billing_period(site: Site, day: date) -> tuple[datetime, datetime]:

@@ -20,10 +20,12 @@ from chargetwin import (
     day_span,
 )
 
+from ..models.battery import middle_soc
+
 
 def correction_kw(battery: Battery, soc: float, hours: float) -> float:
     """The steady power that brings a battery to the middle of its band in `hours`."""
-    return ((battery.soc_min + battery.soc_max) / 2 - soc) * battery.energy_kwh / hours
+    return (middle_soc(battery) - soc) * battery.energy_kwh / hours
 
 
 class AveragePlan(Planner):

@@ -79,7 +79,7 @@ class BackupReserve(Planner):
             yield (levels := self._levels(context))
             level_kwh = levels.at(context.now) or 0.0
         elif config.windows:
-            level_kwh = in_force(context, BackupLevel) or level_kwh
+            level_kwh = in_force(context, BackupLevel, otherwise=0.0) or level_kwh
         reservoir = self._reservoir = self._reservoir or Reservoir.of(context.site, config.battery)
         # With no reading the guard holds the battery still, and tomorrow's levels must still go out.
         if reading := context.get(BatteryReading, config.battery):

@@ -20,6 +20,7 @@ from chargetwin import (
 )
 
 from ..messages import FcrBaseline, FcrBid, Share, Shares
+from ..models.cars import unmet_wish_kwh
 
 HOLDS_S = 900
 SHORTEST_LEFT_H = 0.25
@@ -82,9 +83,7 @@ class FleetShares(Planner):
         config, rated_kw = self.config, min(plug.max_kw, plug.discharge_kw)
         leaves = car.stated_departure or car.arrival + timedelta(hours=config.usual_stay_h)
         left_h = max((leaves - context.now).total_seconds() / 3600, SHORTEST_LEFT_H)
-        baseline_kw = (
-            max(car.wanted_kwh - (car.delivered_kwh or 0.0), 0.0) / left_h if car.wanted_kwh else 0.0
-        )
+        baseline_kw = unmet_wish_kwh(car) / left_h
         lasting_kw = inf
         if car.soc is not None and car.capacity_kwh:
             below_kwh, above_kwh = (

@@ -2,15 +2,27 @@
 
 from collections.abc import Iterable
 from datetime import datetime, timedelta
-from math import acos, tan
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from chargetwin import PCC, Context, Meter, Output, Planner, Window
+from chargetwin import (
+    PCC,
+    BatteryReading,
+    Context,
+    Forecast,
+    Meter,
+    Output,
+    Planner,
+    PmuReading,
+    StationReading,
+    Window,
+)
+from chargetwin.ensembles import Nowcast
 
 from ..messages import ImportLimit, ReactiveOrder
 from ..models.estimation import estimate
 from ..models.highway import HighwayConfig
+from ..models.reactive import kvar_per_kw
 from ..models.schedules import period_start
 
 LIMIT_STEP_S, LIMIT_STEPS = 900, 104
@@ -18,15 +30,22 @@ ORDER_LIFE_IN_PERIODS = 3
 
 
 class LimitWindow(Window):
+    """Hours in which the grid operator lets the station draw less."""
+
     limit_kw: NonNegativeFloat
+    """The most that it may draw in these hours."""
 
 
 class GridOperator(Planner):
     """Asks for unity power factor at the PCC, as in section 4.2 of Klemets et al. (2024)."""
 
+    reads = (Meter, BatteryReading, StationReading, PmuReading, Nowcast, Forecast)
+    publishes = (ReactiveOrder, ImportLimit)
+
     class Config(HighwayConfig):
         period_s: PositiveFloat = 60
         lowest_power_factor: float = Field(0.95, gt=0, le=1)
+        """At the PCC. It sets how far the station may stray from the reactive power that is asked."""
         limits: tuple[LimitWindow, ...] = ()
         """Hours in which the station may draw less. The first window that holds counts."""
 
@@ -45,7 +64,7 @@ class GridOperator(Planner):
             return
         q_kvar = estimate(context, pcc).q_kvar
         reference_kvar = sum(q_kvar[context.grid.assets.index(name)] for name in config.members) - pcc.q_kvar
-        range_kvar = abs(pcc.p_kw) * tan(acos(config.lowest_power_factor))
+        range_kvar = abs(pcc.p_kw) * kvar_per_kw(config.lowest_power_factor)
         yield ReactiveOrder(
             reference_kvar=reference_kvar,
             min_kvar=reference_kvar - range_kvar,

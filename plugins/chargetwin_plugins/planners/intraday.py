@@ -25,6 +25,7 @@ from chargetwin.ensembles import Ensemble, ForecastSession, Nowcast, PlanOutlook
 
 from ..messages import Steering
 from ..models.arrays import Real
+from ..models.battery import band_kwh
 from ..models.cars import present_sessions
 from ..models.schedules import cumulative_kwh, mean_powers
 
@@ -122,8 +123,8 @@ class Intraday(Planner):
         if plan is None or not batteries or context.now < context.control_from:
             return
         stored_kwh = sum(context.latest(BatteryReading, n).soc * b.energy_kwh for n, b in batteries.items())
-        spare_kwh = max(stored_kwh - sum(b.soc_min * b.energy_kwh for b in batteries.values()), 0.0)
-        room_kwh = max(sum(b.soc_max * b.energy_kwh for b in batteries.values()) - stored_kwh, 0.0)
+        empty_kwh, full_kwh = map(sum, zip(*map(band_kwh, batteries.values()), strict=True))
+        spare_kwh, room_kwh = max(stored_kwh - empty_kwh, 0.0), max(full_kwh - stored_kwh, 0.0)
 
         left_s = max((plan.end - context.now).total_seconds(), 1.0)
         edges_s = np.append(FINE_EDGES_S, np.arange(COARSE_STEP_S, left_s, COARSE_STEP_S))

@@ -1,6 +1,6 @@
 """Charge management: the baseline that keeps a battery able to give its bid."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from pydantic import BaseModel
 
@@ -9,7 +9,7 @@ from chargetwin import Context
 from ...messages import FrequencyForecast
 from ...models.battery import Reservoir
 from ...models.reserve import bid_kw
-from ...models.schedules import in_force
+from ...models.schedules import in_force, period_start
 from ...models.services import BACKUP_LEAD, QUARTER, backup_kwh
 
 TURN_H = 5 / 60
@@ -39,7 +39,7 @@ class Course(BaseModel):
 
     def update(self, context: Context, reservoir: Reservoir, energy_kwh: float, sold_kw: float) -> None:
         now, now_s = context.now, context.now.timestamp()
-        start = now - timedelta(seconds=now_s % QUARTER.total_seconds())
+        start = period_start(now, QUARTER.total_seconds())
         times: list[datetime] = [start + n * QUARTER for n in range(1, QUARTERS_AHEAD + 1)]
         bids_kw = [sold_kw, *(bid_kw(context, time) for time in times)]
         self.backup_kwh, self.bands = backup_kwh(context, now, now), []
@@ -53,7 +53,7 @@ class Course(BaseModel):
             self.hour_ends_s = now_s - now_s % 3600 + 3600
             self.hourly_kw = charge_management_kw(
                 sold_kw / context.site.fcr.full_activation_hz,
-                in_force(context, FrequencyForecast) or 0.0,
+                in_force(context, FrequencyForecast, otherwise=0.0),
                 self.aim_kwh - energy_kwh,
                 hours=1.0,
             )

@@ -41,7 +41,7 @@ class BatteryServices(Controller):
 
     needs = (Meter, BatteryReading)
     reads = (StationReading, Frequency, FcrBid, ShavingTarget, BackupLevel, FrequencyForecast)
-    publishes = (FcrBaseline,)
+    publishes = (FcrBaseline, ShavingTarget)
     wakes_on = (FcrBid, ShavingTarget)
 
     class Config(PluginConfig):

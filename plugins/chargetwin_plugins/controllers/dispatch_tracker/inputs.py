@@ -8,8 +8,8 @@ import numpy as np
 
 from chargetwin import BatteryReading, Context, Meter, Plug, PlugReading, StationReading
 
-from ...models.battery import EFFICIENCY
-from ...models.cars import most_kw, need_kwh
+from ...models.battery import EFFICIENCY, middle_soc
+from ...models.cars import connected, most_kw, need_kwh
 from ...models.reserve import bid_kw
 from .claims import claim
 from .model import Situation
@@ -26,10 +26,7 @@ class Readings(NamedTuple):
     stations: dict[str, StationReading]
 
     def cars(self, context: Context, station: str) -> Iterator[tuple[str, PlugReading, Plug]]:
-        plugs = context.site.stations[station].plugs
-        for name, car in self.stations[station].plugs.items() if station in self.stations else ():
-            if name in plugs:
-                yield name, car, plugs[name]
+        return connected(context.site.stations[station], self.stations.get(station))
 
     def with_the_pcc(self, context: Context) -> Iterator[BatteryReading | StationReading]:
         """Each converter as it was when the PCC was read. Otherwise its own moves would look like load."""
@@ -56,7 +53,7 @@ def situation(
     """
     site, converters, reference_kw = context.site, [], []
     for name, battery in site.batteries.items():
-        middle, reading = (battery.soc_min + battery.soc_max) / 2, readings.batteries.get(name)
+        middle, reading = middle_soc(battery), readings.batteries.get(name)
         soc, rated_kva = (reading.soc, battery.rated_kva) if reading else (middle, 0.0)
         # Sold FCR has the first call on power and energy, also before its slot starts.
         sold_kw = max(bid_kw(context), bid_kw(context, context.now + BID_AHEAD)) / len(site.batteries)

@@ -14,6 +14,7 @@ import pyomo.core as pyo
 from chargetwin.solver import Problem, rating_polygon
 
 from ...models.arrays import Real
+from ...models.reactive import spare_kvar
 from .claims import Claim
 
 # Costs for each kW, in order of precedence. A car's urgency, about 1, comes between TRACKING and WEAR.
@@ -130,8 +131,8 @@ def by_rule(now: Situation) -> tuple[Real, Real]:
         p_kw[:batteries] = share_out(
             now.wanted_kw - mean_kw, now.low_kw[:batteries].tolist(), now.high_kw[:batteries].tolist()
         )
-    spare_kvar = np.sqrt(np.maximum(now.kva**2 - p_kw**2, 0.0))
-    q_kvar = spare_kvar * min(max(now.wanted_kvar / max(spare_kvar.sum(), 1e-9), -1.0), 1.0)
+    room_kvar = spare_kvar(now.kva, p_kw)
+    q_kvar = room_kvar * min(max(now.wanted_kvar / max(room_kvar.sum(), 1e-9), -1.0), 1.0)
     return np.append(p_kw, q_kvar), cars_kw
 
 

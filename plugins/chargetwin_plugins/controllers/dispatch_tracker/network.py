@@ -6,10 +6,10 @@ import numpy as np
 
 from chargetwin import Site
 from chargetwin.grid import Grid
-from chargetwin.solver import GridLimits
 
 from ...models.arrays import Real
 from ...models.estimation import Estimate
+from ...models.margins import GridMargins
 
 POINT_SHARE = 0.01
 """The point of linearisation is rounded to this share of the connection's limit, so that it repeats."""
@@ -19,12 +19,10 @@ VOLTAGE_POINT_PU = 1e-4
 class Network:
     """Its answers depend on their arguments alone. What it keeps is a cache."""
 
-    def __init__(self, site: Site, grid: Grid, voltage_margin_pu: float, loading_margin: float) -> None:
+    def __init__(self, site: Site, grid: Grid, margins: GridMargins) -> None:
         self.converters = [grid.assets.index(name) for name in (*site.batteries, *site.stations)]
         self._grid, self._quantum_kw = grid, POINT_SHARE * site.grid.import_limit_kw
-        self._limits = GridLimits(
-            grid, site.grid, voltage_margin_pu=voltage_margin_pu, loading_margin=loading_margin
-        )
+        self._limits = margins.grid_limits(site, grid)
         self._columns = [*self.converters, *(len(grid.assets) + column for column in self.converters)]
         self._linearised = lru_cache(maxsize=128)(self._linearise)
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from chargetwin import Context, PowerFlowError
 from chargetwin.solver import SolverError
 
-from ...models.arrays import Real
+from ...models.arrays import Real, rounded
 from ...models.estimation import estimate
 from .claims import Claim
 from .inputs import Readings
@@ -66,16 +66,18 @@ def decide(
     orders = Orders()
     for place, name in enumerate(site.batteries):
         if name in readings.batteries:
-            orders.batteries[name] = (float(low_kw[place]), float(high_kw[place]), _tidy(x[count + place]))
+            orders.batteries[name] = (float(low_kw[place]), float(high_kw[place]), rounded(x[count + place]))
     for place, (name, station) in enumerate(site.stations.items(), batteries):
-        ceiling_kw = max(_tidy(high_kw[place]), 0.0) if high_kw[place] < station.limit_kw - SLACK_KW else None
+        ceiling_kw = (
+            max(rounded(high_kw[place]), 0.0) if high_kw[place] < station.limit_kw - SLACK_KW else None
+        )
         if ceiling_kw is not None or station.rated_kva:
-            orders.stations[name] = (ceiling_kw, _tidy(x[count + place]) if station.rated_kva else None)
+            orders.stations[name] = (ceiling_kw, rounded(x[count + place]) if station.rated_kva else None)
     for claim, p_kw in zip(now.claims, _possible(now, cars_kw), strict=True):
         orders.expected_kw += max(p_kw, claim.least_kw)
         orders.withheld_kw += claim.accepts_kw - claim.most_kw
         if (p_kw if optimised else claim.most_kw) < claim.accepts_kw - SLACK_KW:
-            orders.plugs[claim.plug] = _tidy(p_kw)
+            orders.plugs[claim.plug] = rounded(p_kw)
     return orders, warning
 
 
@@ -91,7 +93,3 @@ def _possible(now: Situation, cars_kw: Real) -> list[float]:
         return min(claim.smallest_kw + SLACK_KW, claim.accepts_kw) if charges else 0.0
 
     return [nearest(claim, p_kw) for claim, p_kw in zip(now.claims, cars_kw.tolist(), strict=True)]
-
-
-def _tidy(number: float) -> float:
-    return round(float(number), 2) + 0.0

@@ -1,7 +1,6 @@
 """The plugin that makes each 5-minute mean at the PCC meet the plan."""
 
 from collections.abc import Iterable
-from math import exp
 
 from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat
 
@@ -25,7 +24,9 @@ from chargetwin.ensembles import Nowcast
 
 from ...messages import FcrBaseline, FcrBid, Steering
 from ...models.cars import need_kwh
+from ...models.margins import GridMargins
 from ...models.reserve import response_kw
+from ...models.smoothing import smoothed
 from .claims import shortfall_kwh
 from .inputs import Readings, situation
 from .interval import Interval
@@ -56,7 +57,7 @@ class DispatchTracker(Controller):
     )
     publishes = ()
 
-    class Config(PluginConfig):
+    class Config(GridMargins, PluginConfig):
         solve_s: PositiveFloat = 30
         """How often it optimises, besides when a car comes or goes. In between it trims the batteries."""
         interval_s: PositiveFloat = 300
@@ -65,10 +66,6 @@ class DispatchTracker(Controller):
         """The time constant on the measured load. Keep it above any delay that time stamps hide."""
         response_s: NonNegativeFloat = 9
         """The chargers' mean lag: half the 17.6 s that an 80 kW step takes in Table 4."""
-        voltage_margin_pu: NonNegativeFloat = 0.002
-        """How far inside the grid's voltage limits it stays."""
-        loading_margin: float = Field(0.02, ge=0, lt=1)
-        """The share of each line's and transformer's rating that it leaves unused."""
         relief_share: float = Field(0.12, ge=0, lt=1)
         """How much of its power a car with no slack gives up when the batteries are running empty."""
         relief_budget: float = Field(0.015, ge=0, lt=1)
@@ -141,9 +138,7 @@ class DispatchTracker(Controller):
         pcc_s = pcc.time.timestamp()
         other_kw = pcc.p_kw - sum(reading.p_kw for reading in readings.with_the_pcc(context))
         if state.measured_s is not None:
-            other_kw += (state.other_kw - other_kw) * exp(
-                min(state.measured_s - pcc_s, 0) / config.smoothing_s
-            )
+            other_kw = smoothed(other_kw, state.other_kw, pcc_s - state.measured_s, config.smoothing_s)
         state.other_kw, state.measured_s = other_kw, pcc_s
 
         plan = context.schedule(DispatchPlan)
@@ -188,7 +183,7 @@ class DispatchTracker(Controller):
             relief_asked=steering is not None and steering.relief,
         )
         if self._network is None:
-            self._network = Network(site, context.grid, config.voltage_margin_pu, config.loading_margin)
+            self._network = Network(site, context.grid, config)
         state.orders, warning = decide(context, readings, self._network, now, state.orders)
 
         troubles = {"fallback": warning} if warning else {}

@@ -1,7 +1,6 @@
 """Shares a limit among the plugged cars by their priorities."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from math import inf
@@ -15,7 +14,6 @@ from chargetwin import (
     Context,
     Controller,
     Meter,
-    MissingInput,
     Plug,
     PluginConfig,
     PlugReading,
@@ -26,6 +24,8 @@ from chargetwin import (
 )
 
 from ...messages import ChargingLimit, DriverOffer
+from ...models.cars import most_kw
+from ...models.schedules import in_force
 from .allocation import Cars, allocate, capacitance_f, voltage_v
 
 ARRIVAL_RATIO = 1e3
@@ -62,8 +62,8 @@ class Present:
 class PriorityCharging(Controller):
     """Gives a shared limit first to the cars that ask least, pay most, or came first."""
 
-    needs = (StationReading,)
-    reads = (Meter, ChargingLimit, DriverOffer)
+    needs = (Meter, StationReading)
+    reads = (ChargingLimit, DriverOffer)
     publishes = ()
     wakes_on = (ChargingLimit,)
 
@@ -132,16 +132,13 @@ class PriorityCharging(Controller):
     def _share(self, context: Context, present: list[Present], room_kw: float) -> Iterable[Target]:
         config = self.config
         gap, gain, kw_per_input = np.array([self._model(each) for each in present]).T
-        limit = config.limit_a or config.limit_kw or inf
-        with suppress(MissingInput):
-            limit = min(limit, context.scheduled(ChargingLimit))
-        accepts_kw = [inf if each.car.accepts_kw is None else each.car.accepts_kw for each in present]
+        limit = min(config.limit_a or config.limit_kw or inf, in_force(context, ChargingLimit, otherwise=inf))
         cars = Cars(
             priority=np.array([self._priority(context, each, present) for each in present]),
             gap=gap,
             gain=gain,
             lowest=np.array([each.plug.lowest_kw for each in present]) / kw_per_input,
-            highest=np.minimum([each.plug.max_kw for each in present], accepts_kw) / kw_per_input,
+            highest=np.array([most_kw(each.car, each.plug) for each in present]) / kw_per_input,
             last=np.array([self.state.inputs.get(each.visit, 0.0) for each in present]),
         )
         # The room in amperes depends on which cars get them, so it is found from the lowest voltage up.

@@ -12,6 +12,7 @@ from ...messages import ImportLimit, ReactiveOrder, StationPlan
 from ...models.arrays import Real
 from ...models.cars import most_kw, need_kwh, seconds_left
 from ...models.highway import FINISH_EARLY_S, NO_INFLUENCE_PU_PER_KW, PLANNED_SHARE
+from ...models.schedules import in_force
 
 KNEE_SOC = 0.6
 """Equation 16: a car that is fuller than this is taken to taper in a straight line to nothing when full."""
@@ -61,8 +62,7 @@ def truck_due_kwh(
 def operator_limit_kw(context: Context, ends_s: Real) -> Real:
     """By step, the lower of the limits at its two ends: chargers need time to ramp down."""
     times = [context.now + timedelta(seconds=s) for s in (0, *ends_s)]
-    limits = ((context.schedule(ImportLimit, at=time), time) for time in times)
-    edges_kw = np.array([limit.at(time) if limit else np.inf for limit, time in limits])
+    edges_kw = np.array([in_force(context, ImportLimit, at=time, otherwise=np.inf) for time in times])
     return np.asarray(np.minimum(edges_kw[:-1], edges_kw[1:]))
 
 
@@ -103,3 +103,9 @@ def along(plan: StationPlan, energies_kwh: tuple[float, ...], now: datetime, ahe
     edges_s = (plan.start - now).total_seconds() + plan.step_s * np.arange(len(energies_kwh))
     edges_s[0] = (plan.since - now).total_seconds()
     return np.asarray(np.interp(np.asarray(ahead_s, float), edges_s, energies_kwh))
+
+
+def pv_limit_kw(context: Context, plan: StationPlan | None) -> float | None:
+    if plan is None or plan.pv_limit_kw is None:
+        return None
+    return plan.pv_limit_kw[int((context.now - plan.start).total_seconds() // plan.step_s)]

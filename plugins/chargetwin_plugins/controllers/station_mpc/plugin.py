@@ -1,20 +1,34 @@
 """The tracking layer: every minute, active and reactive power for each of the station's converters."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import timedelta
-from math import sqrt
 
 import numpy as np
 from pydantic import AwareDatetime, BaseModel, Field, NonNegativeFloat, PositiveFloat
 
-from chargetwin import PCC, BatteryReading, Context, Controller, Meter, Notice, Output, Pv, Target
+from chargetwin import (
+    PCC,
+    BatteryReading,
+    Context,
+    Controller,
+    Forecast,
+    Meter,
+    Notice,
+    Output,
+    PmuReading,
+    Pv,
+    StationReading,
+    Target,
+)
+from chargetwin.ensembles import Nowcast
 from chargetwin.solver import SolverError
 
-from ...messages import FcrBaseline, StationPlan
-from ...models.arrays import Real
+from ...messages import FcrBaseline, FcrBid, ImportLimit, ReactiveOrder, StationPlan
+from ...models.arrays import Real, rounded
+from ...models.battery import band_kwh
 from ...models.estimation import estimate
-from ...models.highway import CHARGER_ERROR_KW, IDLE_KW, HighwayConfig, constant_rates_kw
+from ...models.highway import IDLE_KW, HighwayConfig, constant_rates_kw
 from ...models.reserve import bid_kw
 from ...models.schedules import period_start
 from .inputs import (
@@ -23,11 +37,13 @@ from .inputs import (
     grid_rows,
     operator_limit_kw,
     plugged,
+    pv_limit_kw,
     reactive_kvar,
     taper_per_h,
     truck_due_kwh,
 )
 from .model import BESS, FIRST_PLUG, PV, Situation, track
+from .orders import orders
 
 PV_PROBE_SHARE = 0.05
 """Of its rating: how much more a plant at its ceiling is offered, to find out what the sun gives."""
@@ -39,6 +55,10 @@ class StationTracker(Controller):
 
     Without a `StationPlan` it charges trucks evenly, and keeps the battery in the middle of its band.
     """
+
+    needs = (Meter, BatteryReading, StationReading)
+    reads = (StationPlan, FcrBid, ImportLimit, ReactiveOrder, PmuReading, Nowcast, Forecast)
+    publishes = (FcrBaseline,)
 
     class Config(HighwayConfig):
         period_s: PositiveFloat = 60
@@ -70,8 +90,9 @@ class StationTracker(Controller):
             rates = constant_rates_kw(context, config.trucks, config.period_s) if config.trucks else {}
             yield from (Target(f"{config.trucks}.{plug}", kw) for plug, kw in rates.items())
         else:
-            self.state.battery_kw = p_kw[BESS] = round(float(p_kw[BESS]), 2) + 0.0
-            yield from self._targets(context, situation, p_kw, q_kvar)
+            self.state.battery_kw = p_kw[BESS] = rounded(p_kw[BESS])
+            targets, self.state.pv_ceiling_kw = orders(context, config, situation, p_kw, q_kvar)
+            yield from targets
         if bid_kw(context):
             battery_kw = self.state.battery_kw
             first_kw = battery_kw + (before_kw - battery_kw) * min(config.response_s / config.period_s, 1.0)
@@ -108,8 +129,8 @@ class StationTracker(Controller):
         bids_kw = np.array([bid_kw(context, now + timedelta(seconds=s)) for s in (*starts_s, ends_s[-1])])
 
         stored_kwh = context.latest(BatteryReading, config.battery).soc * battery.energy_kwh
-        band_kwh = np.array([battery.soc_min, battery.soc_max]) * battery.energy_kwh
-        aims_kwh = np.full(len(ends_s) + 1, band_kwh.mean())
+        empty_kwh, full_kwh = band_kwh(battery)
+        aims_kwh = np.full(len(ends_s) + 1, (empty_kwh + full_kwh) / 2)
         if plan is not None:
             aims_kwh = along(plan, plan.stored_kwh, now, np.append(0, ends_s))
         margin_kwh = np.maximum(bids_kw[:-1], bids_kw[1:]) * (site.fcr.endurance_min + config.drift_min) / 60
@@ -139,7 +160,7 @@ class StationTracker(Controller):
             taper_per_h=np.array([taper_per_h(car) for car in cars.values()]),
             battery_plan_kw=3600 * np.diff(aims_kwh) / (ends_s - starts_s),
             gain_kwh=aims_kwh[1:] - stored_kwh,
-            band_kwh=np.array([band_kwh[0] + margin_kwh, band_kwh[1] - margin_kwh]) - stored_kwh,
+            band_kwh=np.array([empty_kwh + margin_kwh, full_kwh - margin_kwh]) - stored_kwh,
             truck_kwh=np.array(due_kwh).reshape(len(trucks), len(ends_s)),
             bid_kw=bids_kw,
             level_kw=self._levels_kw(context, plan, starts_s),
@@ -152,7 +173,7 @@ class StationTracker(Controller):
         """The most that the plant can give, and the plan allows."""
         if self.state.pv_ceiling_kw is not None and sun_kw > self.state.pv_ceiling_kw - IDLE_KW:
             sun_kw += PV_PROBE_SHARE * rated_kw
-        limit_kw = _pv_limit_kw(context, plan)
+        limit_kw = pv_limit_kw(context, plan)
         return min(sun_kw if sun_kw > IDLE_KW else 0.0, rated_kw, np.inf if limit_kw is None else limit_kw)
 
     def _levels_kw(self, context: Context, plan: StationPlan | None, starts_s: Real) -> Real:
@@ -163,64 +184,3 @@ class StationTracker(Controller):
                 self.state.level = hour, plan.level_kw
         within = starts_s < 3600 - (context.now - hour).total_seconds()
         return np.where(within, self.state.level[1] if self.state.level else np.nan, np.nan)
-
-    def _targets(self, context: Context, situation: Situation, p_kw: Real, q_kvar: float) -> Iterator[Target]:
-        """Chargers give the reactive power first, as it costs the battery losses and the plant output."""
-        config, site, first, left_kvar = self.config, context.site, FIRST_PLUG, q_kvar
-
-        def take_kvar(rated_kva: Real, active_kw: Real, most_kvar: float = np.inf) -> float:
-            nonlocal left_kvar
-            room_kvar = min(float(np.sqrt((rated_kva**2 - active_kw**2).clip(min=0)).sum()), most_kvar)
-            taken_kvar = min(max(left_kvar, -room_kvar), room_kvar)
-            left_kvar -= taken_kvar
-            return round(taken_kvar, 2) + 0.0
-
-        for name in (config.cars, config.trucks):
-            if name is not None:
-                plugs = site.stations[name].plugs
-                part, first = slice(first, first + len(plugs)), first + len(plugs)
-                station, rated_kva = site.stations[name], situation.rated_kva[part]
-                if name == config.cars:
-                    used_kw, ceilings_kw, total_kw = _car_ceilings_kw(situation, p_kw, q_kvar)
-                else:  # A truck's last few watt-hours must also get past the charger's error.
-                    on = (p_kw[part] > IDLE_KW) | ((situation.truck_kwh[:, 0] > 0) & (p_kw[part] > 0))
-                    used_kw = ceilings_kw = np.where(on, p_kw[part] + CHARGER_ERROR_KW, 0.0).clip(
-                        max=rated_kva
-                    )
-                    total_kw = float(used_kw.sum())
-                for plug, kw in zip(plugs, ceilings_kw.round(2).tolist(), strict=True):
-                    yield Target(f"{name}.{plug}", kw)
-                total_kw = min(round(total_kw + CHARGER_ERROR_KW, 2) if total_kw else 0.0, station.limit_kw)
-                most_kvar = sqrt(max((station.rated_kva or 0.0) ** 2 - total_kw**2, 0.0))
-                yield Target(name, total_kw, take_kvar(rated_kva, used_kw, most_kvar))
-        with_droop_kw = np.abs(p_kw[:PV]) + situation.bid_kw[0]
-        yield Target(config.battery, float(p_kw[BESS]), take_kvar(situation.rated_kva[:PV], with_droop_kw))
-        if config.pv:
-            limited = _pv_limit_kw(context, context.schedule(StationPlan)) is not None
-            held = limited or p_kw[PV] > situation.lowest_kw[PV, 0] + IDLE_KW or abs(left_kvar) > IDLE_KW
-            self.state.pv_ceiling_kw = -float(p_kw[PV]) if held else None
-            ceiling_kw = float(p_kw[PV] if held else -situation.rated_kva[PV])
-            yield Target(
-                config.pv, ceiling_kw, take_kvar(situation.rated_kva[PV:FIRST_PLUG], np.array([ceiling_kw]))
-            )
-
-
-def _car_ceilings_kw(situation: Situation, p_kw: Real, q_kvar: float) -> tuple[Real, Real, float]:
-    """What each plug is to draw, its ceiling, and the ceiling on them all.
-
-    Only a car that is held back has a ceiling of its own. The total leaves what the grid can spare, up to
-    one plug's power, so that a car which arrives between two steps need not wait for the next.
-    """
-    plugs = slice(FIRST_PLUG, FIRST_PLUG + len(situation.taper_per_h))
-    cars_kw, rated_kva = p_kw[plugs].clip(min=0), situation.rated_kva[plugs]
-    held_back = cars_kw < situation.highest_kw[plugs, 0] - IDLE_KW
-    _, per_kvar, room_kw = situation.grid_rows[0]
-    spare_kw = min(room_kw - per_kvar * q_kvar, situation.limit_kw[0]) - p_kw.sum() - situation.bid_kw[0]
-    spare_kw = np.clip(spare_kw, 0.0, rated_kva.max()) if np.isnan(situation.level_kw[0]) else 0.0
-    return cars_kw, np.where(held_back, cars_kw, rated_kva), round(float(cars_kw.sum() + spare_kw), 2)
-
-
-def _pv_limit_kw(context: Context, plan: StationPlan | None) -> float | None:
-    if plan is None or plan.pv_limit_kw is None:
-        return None
-    return plan.pv_limit_kw[int((context.now - plan.start).total_seconds() // plan.step_s)]

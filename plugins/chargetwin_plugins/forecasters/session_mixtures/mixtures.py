@@ -12,7 +12,7 @@ from scipy.stats import ks_2samp
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from ...models.arrays import Real
+from ...models.arrays import Real, centre_and_spread, standardised
 
 Blocks = tuple[tuple[int, ...], ...]
 
@@ -50,7 +50,7 @@ class Model:
 
     def sample(self, count: int, rng: np.random.Generator) -> Real:
         """Rows within the range of the data. What falls outside is drawn again."""
-        centre, spread = _scale(self.data)
+        centre, spread = centre_and_spread(self.data)
         low, high = self.data.min(axis=0), self.data.max(axis=0)
         rows = np.zeros((count, self.data.shape[1]))
         for features, mixture in self.mixtures.items():
@@ -91,8 +91,7 @@ def fit_mixture(standard: Real, max_order: int) -> GaussianMixture:
 
 def correlated_blocks(data: Real) -> Blocks:
     """Features that are linked, directly or through others, by a Pearson coefficient above 0.5."""
-    centre, spread = _scale(data)
-    standard = (data - centre) / spread
+    standard = standardised(data)
     count, labels = connected_components(np.abs(standard.T @ standard) / len(data) > CORRELATED_ABOVE)
     return tuple(tuple(np.flatnonzero(labels == label).tolist()) for label in range(count))
 
@@ -123,8 +122,7 @@ def best_model(data: Real, max_order: int) -> tuple[Model, Score]:
         "univariate": tuple((feature,) for feature in features),
         "mixed": correlated_blocks(data),
     }
-    centre, spread = _scale(data)
-    standard = (data - centre) / spread
+    standard = standardised(data)
     fits = {
         block: fit_mixture(standard[:, list(block)], max_order)
         for block in {block for blocks in approaches.values() for block in blocks}
@@ -132,8 +130,3 @@ def best_model(data: Real, max_order: int) -> tuple[Model, Score]:
     models = [Model(name, {b: fits[b] for b in blocks}, data) for name, blocks in approaches.items()]
     scored = [(m, score(data, m.sample(SCORED_SAMPLES, np.random.default_rng(0)))) for m in models]
     return min(scored, key=lambda pair: (pair[1].p_value < SIGNIFICANCE, pair[1].error))
-
-
-def _scale(data: Real) -> tuple[Real, Real]:
-    spread = data.std(axis=0)
-    return data.mean(axis=0), np.where(spread > 1e-9, spread, 1.0)

@@ -12,6 +12,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from chargetwin import Context, Forecast, Forecaster, Notice, Output, Station, day_span
 from chargetwin.ensembles import ForecastSession, SessionEnsemble, session_power
 
+from ...models.past import day_steps
 from ..like_days import day_type, like_days
 from ..settings import LearningConfig, mean_of
 from .days import FEATURES, features, possible_day, recent_level, whole_counts, without_outages
@@ -126,7 +127,7 @@ class SessionMixtures(Forecaster):
 def _rows(model: Model, day: date, context: Context) -> Iterator[list[float]]:
     """Draws without end. An arrival by the clock becomes seconds into a day of 23, 24 or 25 hours."""
     zone = context.site.timezone
-    clock = pd.date_range(*day_span(day, zone), freq="min", inclusive="left").tz_convert(zone)
+    clock = day_steps(day, zone, 60).tz_convert(zone)
     minutes = np.maximum.accumulate(clock.hour.to_numpy() * 60 + clock.minute.to_numpy())
     while True:
         rows = model.sample(BATCH, context.rng)

@@ -1,7 +1,6 @@
 """Sets a station's charging price for each period."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from typing import Literal, Self
@@ -14,6 +13,7 @@ from chargetwin.fleets import ChargingPrice, DownCommitment, RoadTraffic, Statio
 
 from ...models.arrays import Real
 from ...models.charging_rates import RateConfig
+from ...models.schedules import in_force
 from .laws import Demand, choose_price, outlook
 
 PRICES_TRIED = 2001
@@ -23,7 +23,7 @@ PRICE_STEP = 1e-3
 class ChargingPricer(Planner):
     """Prices charging to bring enough cars for the committed reserve, and within that for most profit."""
 
-    reads = (StationReading, RoadTraffic, UpCommitment, DownCommitment)
+    reads = (StationReading, RoadTraffic, ChargingPrice, UpCommitment, DownCommitment)
     publishes = (ChargingPrice,)
 
     class Config(RateConfig):
@@ -139,8 +139,6 @@ class ChargingPricer(Planner):
 
     def _need_kw(self, context: Context, kind: type[StationSchedule]) -> float:
         """The larger of this period's commitment and the next's, which starts with this one's cars."""
-        needs = [0.0]
-        for at in (context.now, context.now + timedelta(seconds=self.config.period_s)):
-            with suppress(MissingInput):
-                needs.append(context.scheduled(kind, self.config.station, at=at))
-        return self.config.commitment_margin * max(needs)
+        times = context.now, context.now + timedelta(seconds=self.config.period_s)
+        needs = (in_force(context, kind, self.config.station, at=at, otherwise=0.0) for at in times)
+        return self.config.commitment_margin * max(0.0, *needs)

@@ -10,6 +10,7 @@ from chargetwin import BatteryReading, Context, DispatchPlan, Forecast, Pv, Stat
 from chargetwin.ensembles import Ensemble, ForecastSession, SessionEnsemble
 
 from ...models.arrays import Real
+from ...models.battery import middle_soc
 from ...models.cars import present_sessions
 from ...models.past import recent_past, trailing_average
 from ...models.schedules import cumulative_kwh, mean_powers
@@ -76,7 +77,7 @@ def gather(context: Context, start: datetime, step_s: int, steps: int) -> Inputs
             low, high = min(reading.soc, battery.soc_min), max(reading.soc, battery.soc_max)
             inputs.soc[name] = min(max(reading.soc + surplus_kwh / capacity_kwh, low), high)
         else:
-            inputs.soc[name] = (battery.soc_min + battery.soc_max) / 2
+            inputs.soc[name] = middle_soc(battery)
             inputs.warnings.append(f"{name} is not reporting, and counts as in the middle of its band")
     return inputs
 

@@ -1,41 +1,24 @@
 """One scenario of the day-ahead problem: equations 2 to 17 of the EPFL report, with consumption positive.
 
-The model holds the structure. `optimise` gives it each scenario's numbers, and adds the grid's limits
-(equation 6) and the converters' circles (9 and 15) where they bind.
+`template` holds the structure, and `pose` gives it each scenario's numbers. `linearising` adds the grid's
+limits (equation 6) and the converters' circles (9 and 15) where they bind.
 """
 
 from functools import lru_cache
 
+import numpy as np
 import pyomo.core as pyo
-from pydantic import NonNegativeFloat, PositiveFloat
 
-from chargetwin import Table
 from chargetwin.solver import Problem
+
+from .day import DayAhead
+from .settings import Weights
 
 SHARED = ("plan", "plan_change", "above", "below")
 AVERAGED = ("plan_rises", "plan_falls", "readiness")
 CHECKPOINT_H = 2
-
-
-class Weights(Table):
-    """Costs for each kWh or kvarh. The first four are those of Table 14 and equation 5."""
-
-    dispatch: PositiveFloat = 100
-    """On the PCC's distance from the plan."""
-    reactive: PositiveFloat = 1
-    """On reactive energy at the PCC, in either direction."""
-    battery: PositiveFloat = 0.01
-    """On the energy that goes into or out of a battery."""
-    car_wear: NonNegativeFloat = 0.1
-    """On a car's change of power from step to step, as a mean over the lanes."""
-    shortfall: PositiveFloat = 1000
-    """Energy that a car lacks. It is dearer than an error, so the plan never counts on denying a car."""
-    readiness: NonNegativeFloat = 5
-    """The batteries' expected energy away from its path to the middle of the band, every two hours."""
-    peak: NonNegativeFloat = 20
-    """On each scenario's largest error, in kW. Equation 2 alone does not mind if an error comes at once."""
-    smoothness: NonNegativeFloat = 0.2
-    """On the plan's change from step to step."""
+RETURN_SHARE = 0.05
+"""A battery that starts outside its band returns to it with at least this share of its rating."""
 
 
 def checkpoints(steps: int, step_h: float) -> list[int]:
@@ -122,3 +105,55 @@ def template(
     by_energy = weights.shortfall * total(m.short) + weights.readiness * total(m.above, m.below)
     m.cost = pyo.Objective(expr=step_h * by_power + by_energy + weights.peak * m.worst)  # Equation 17.
     return Problem(m)
+
+
+def pose(day: DayAhead) -> Problem:
+    """All scenarios, before the grid is linearised."""
+    method, lanes, site, inf = day.method, day.lanes, day.site, np.inf
+    shape = (day.steps, day.step_h, len(day.batteries), len(day.stations))
+    problem = template(*shape, lanes.stations if method.control_chargers else (), method.weights)
+    problem = problem.over_scenarios(day.scenarios.weights, shared=SHARED, averaged=AVERAGED)
+    problem.set_bounds("plan", -site.grid.max_export_kw, site.grid.import_limit_kw)
+    problem.set_bounds("kvar", -day.kva[:, None], day.kva[:, None])
+    if not method.weights.peak:
+        problem.set_bounds("worst", 0, 0)
+        problem.set_bounds("peak")
+    if not method.weights.smoothness:
+        problem.set_bounds("plan_change", 0, 0)
+        for name in ("plan_rises", "plan_falls"):
+            problem.set_bounds(name)
+
+    for name in ("charge", "discharge"):
+        problem.set_bounds(name, 0, day.rated * method.control_batteries)
+    back_kwh = RETURN_SHARE * day.rated * day.hours * method.control_batteries
+    low, high = day.initial + back_kwh, day.initial - back_kwh
+    problem.set_bounds("stored", np.minimum(day.empty, low), np.maximum(day.full, high))
+    if method.weights.readiness and method.control_batteries and day.batteries:
+        path_kwh = day.recentring_kwh().sum(axis=0)[checkpoints(day.steps, day.step_h)]
+        problem.set_bounds("readiness", path_kwh, path_kwh)
+    else:
+        problem.set_bounds("readiness")
+        for name in ("above", "below"):
+            problem.set_bounds(name, 0, 0)
+
+    if not method.control_chargers:
+        problem.set_bounds("station_kw", *[day.by_station(day.at_once[0])] * 2)
+        problem.set_bounds("plugs")
+        return problem
+    limits_kw = np.array([station.limit_kw for station in site.stations.values()])[:, None]
+    least_kw, most_kw = day.by_station(lanes.least_kw), day.by_station(lanes.most_kw)
+    problem.set_bounds("station_kw", np.maximum(least_kw, -limits_kw), np.minimum(most_kw, limits_kw))
+    if lanes.stations:
+        problem.set_bounds("car_kw", lanes.least_kw, lanes.most_kw)
+        problem.set_bounds("car_kwh", lanes.least_kwh, lanes.most_kwh)
+        stays = lanes.continues[..., 1:]
+        last = ~np.append(stays, np.zeros((*stays.shape[:2], 1), bool), axis=-1) & (lanes.most_kw > 0)
+        problem.set_bounds("leaving", np.where(last, lanes.due_kwh, -inf))
+        problem.set_bounds("short", 0, np.where(last, inf, 0))
+        rows, columns = problem.rows("charging")[..., 1:], problem.columns("car_kwh")[..., :-1]
+        problem.set_coefficients(rows, columns, -1.0 * stays)
+        worn = lanes.continues & (method.weights.car_wear > 0)
+        problem.set_bounds("car_change", 0, np.where(worn, inf, 0))
+        for name in ("car_rises", "car_falls"):
+            problem.set_bounds(name, upper=np.where(worn[..., 1:], 0, inf))
+    return problem

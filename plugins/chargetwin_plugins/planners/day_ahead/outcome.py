@@ -1,10 +1,35 @@
-"""A plan's figures of merit: Table 16 and equation 17c of the EPFL report."""
+"""A plan with its scenarios, and its figures of merit: Table 16 and equation 17c of the EPFL report."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from chargetwin import Site
 
-from .optimise import Outcome
+from ...models.arrays import Real
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A plan, and every scenario under it. Arrays run by scenario, then by step."""
+
+    plan_kw: Real
+    pcc_kw: Real
+    """From the AC power flow, not from the linear model."""
+    p_kw: Real
+    q_kvar: Real
+    """By asset on the last axis."""
+    stored_kwh: Real
+    """By scenario, battery and step."""
+    satisfaction: Real
+    """For each session: energy received, over the most that it wanted and could have had."""
+    shortfall_kwh: Real
+    """By scenario: what cars want and do not get."""
+    objective: float = 0.0
+    rounds: int = 0
+    converged: bool = True
+    broken: tuple[str, ...] = ()
+    """The grid limits that some scenario breaks."""
 
 
 def plan_metrics(site: Site, outcome: Outcome, step_s: float) -> dict[str, float]:

@@ -25,10 +25,12 @@ from chargetwin.ensembles import Ensemble, PlanOutlook, SessionEnsemble
 from chargetwin.grid import Grid, build_grid
 from chargetwin.solver import SolverError
 
+from .day import DayAhead
 from .inputs import gather, missing_inputs
-from .optimise import DayAhead, Method, Outcome
-from .outcome import plan_metrics
+from .optimise import optimise
+from .outcome import Outcome, plan_metrics
 from .scenarios import Scenarios, cross
+from .settings import Method
 
 MOST_VALUES_SHOWN = 24_000
 """In each of the outlook's two tables, which keeps the message under 400 kB."""
@@ -104,7 +106,7 @@ class DayAheadPlanner(Planner):
             problem = DayAhead(site, _without_network(site), scenarios, inputs.soc, config)
             uncontrolled = problem.uncontrolled()
         try:
-            outcome = problem.optimise()
+            outcome = optimise(problem)
         except (SolverError, PowerFlowError) as error:
             warnings.append(f"it is the mean of the scenarios, because the optimisation failed: {error}")
             outcome = problem.mean_plan()

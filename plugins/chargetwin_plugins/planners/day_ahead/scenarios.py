@@ -4,16 +4,16 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from math import acos, tan
 
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from chargetwin import Load, Pv, Site
+from chargetwin import Pv, Site
 from chargetwin.ensembles import ForecastSession
 
-from ...models.arrays import Real
+from ...models.arrays import Real, standardised
+from ...models.reactive import loads_kvar
 
 Day = Mapping[str, Sequence[ForecastSession]]
 """The sessions of one day, by station."""
@@ -46,8 +46,7 @@ def day_features(day: Day) -> Real:
 
 def medoids(features: Real, clusters: int) -> tuple[list[int], Real]:
     """The row nearest the centre of each k-means cluster, and the cluster's share of the rows."""
-    spread = features.std(axis=0)
-    standard = (features - features.mean(axis=0)) / np.where(spread > 1e-9, spread, 1.0)
+    standard = standardised(features)
     count = min(clusters, len(np.unique(standard, axis=0)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -73,12 +72,6 @@ def percentile_cases(members: Mapping[str, Real]) -> list[tuple[float, dict[str,
     return [(1 - share, low), (share, high)]
 
 
-def reactive_kvar(site: Site, p_kw: Real) -> Real:
-    """Of loads, by their power factors. The last axis runs over the site's assets."""
-    ratios = [tan(acos(a.power_factor)) if isinstance(a, Load) else 0.0 for a in site.assets.values()]
-    return np.asarray(p_kw * ratios)
-
-
 def cross(
     site: Site, members: Mapping[str, Real], days: Sequence[Day], clusters: int, step_s: float, steps: int
 ) -> Scenarios:
@@ -95,6 +88,4 @@ def cross(
         for column, name in enumerate(site.assets):
             p_kw[row, :, column] = (load | pv).get(name, 0.0)
     weights = np.array([cars[0] * load[0] * pv[0] for cars, load, pv in cases])
-    return Scenarios(
-        step_s, weights, p_kw, reactive_kvar(site, p_kw), [days[cars[1]] for cars, _, _ in cases]
-    )
+    return Scenarios(step_s, weights, p_kw, loads_kvar(site, p_kw), [days[cars[1]] for cars, _, _ in cases])

@@ -5,14 +5,15 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from chargetwin import Context, Forecast, Load, Schedule, StationReading
+from chargetwin import Context, Forecast, Schedule, StationReading
 from chargetwin.ensembles import Ensemble
 from chargetwin.markets import energy_prices, prices
 
 from ...messages import ImportLimit
 from ...models.arrays import Real
-from ...models.cars import need_kwh, seconds_left
+from ...models.cars import connected, need_kwh, seconds_left
 from ...models.highway import FINISH_EARLY_S, PLANNED_SHARE, HighwayConfig, import_room_kw
+from ...models.reactive import loads_kvar
 from .model import SLOT_H, SLOT_S, SLOTS
 
 DAY = timedelta(days=1)
@@ -61,12 +62,10 @@ def grid_limit_kw(
 ) -> Real:
     """The least of the operator's limit, and what the feeder can carry beside the others' forecasts."""
     site, assets = context.site, context.grid.assets
-    p_kw, q_kvar = np.zeros((2, SLOTS, len(assets)))
+    p_kw = np.zeros((SLOTS, len(assets)))
     for name, values in others_kw.items():
-        asset, column = site.assets[name], assets.index(name)
-        p_kw[:, column] = values
-        q_kvar[:, column] = values * np.tan(np.arccos(asset.power_factor if isinstance(asset, Load) else 1))
-    column = assets.index(config.cars)
+        p_kw[:, assets.index(name)] = values
+    q_kvar, column = loads_kvar(site, p_kw), assets.index(config.cars)
     q_kvar[:, column] = -support_kvar
     room_kw = import_room_kw(site, context.grid, p_kw, q_kvar, column, config.voltage_margin_pu)
     return np.asarray(np.fmin(room_kw, sampled(context, ImportLimit, "", start)).clip(min=0))
@@ -83,10 +82,9 @@ def timetable(context: Context, station: str, start: datetime) -> tuple[list[str
             leaves = row["departure"] if pd.isna(row["stated_departure"]) else row["stated_departure"]
             from_s, to_s = ((time - start).total_seconds() for time in (row["arrival"], leaves))
             stays[row["id"]] = from_s, to_s, np.fmin(row["peak_kw"], strongest_kw), row["energy_kwh"]
-    reading = context.get(StationReading, station)
-    for plug, truck in reading.plugs.items() if reading else ():
-        if plug in asset.plugs and (left_s := seconds_left(truck, now)) is not None:
-            most_kw = min(truck.accepts_kw or np.inf, asset.plugs[plug].max_kw)
+    for _, truck, plug in connected(asset, context.get(StationReading, station)):
+        if (left_s := seconds_left(truck, now)) is not None:
+            most_kw = min(truck.accepts_kw or np.inf, plug.max_kw)
             stays[truck.session] = now_s, now_s + left_s, most_kw, need_kwh(truck)
     comes_s, leaves_s, max_kw, owed_kwh = np.array(list(stays.values())).reshape(-1, 4).T[..., None]
     edges_s = np.arange(SLOTS + 1) * SLOT_S

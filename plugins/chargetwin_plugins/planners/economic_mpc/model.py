@@ -10,7 +10,7 @@ bound. Here each power is split into a part for the hour being sold and a part f
 from functools import lru_cache
 from typing import Any, Literal
 
-import pyomo.environ as pyo
+import pyomo.core as pyo
 
 from chargetwin.solver import Problem
 

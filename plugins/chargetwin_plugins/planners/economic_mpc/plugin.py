@@ -15,11 +15,23 @@ from pydantic import (
     model_validator,
 )
 
-from chargetwin import BatteryReading, Context, Fraction, Notice, Output, Planner, Site
+from chargetwin import (
+    BatteryReading,
+    Context,
+    Forecast,
+    Fraction,
+    Notice,
+    Output,
+    Planner,
+    Site,
+    StationReading,
+)
+from chargetwin.ensembles import Ensemble
 from chargetwin.solver import SolverError
 
-from ...messages import FcrBid, StationPlan
+from ...messages import FcrBid, ImportLimit, StationPlan
 from ...models.arrays import Real
+from ...models.battery import band_kwh
 from ...models.highway import IDLE_KW, HighwayConfig
 from ...models.schedules import period_start
 from .inputs import forecast_kw, grid_limit_kw, known_prices, timetable
@@ -36,11 +48,16 @@ LEAST_BID_KW = 1.0
 class EconomicPlanner(Planner):
     """Equations 4 to 11 of Klemets et al. (2024). It only plans, and asks nothing of the guard."""
 
+    needs = (BatteryReading,)
+    reads = (StationReading, Forecast, Ensemble, ImportLimit)
+    publishes = (StationPlan, FcrBid)
+
     class Config(HighwayConfig):
         period_s: PositiveFloat = SLOT_S
         reserve: Reserve = "none"
         """`blocks` sells `block_kw` on the paper's terms. `stacked` sells any size beside other work."""
         block_kw: PositiveFloat = 250
+        """The size of every bid, if `reserve` is `blocks`."""
         largest_bid_share: float = Field(0.85, gt=0, le=1)
         """Of the battery's rating, for a stacked bid. The rest restores its charge."""
         drift_min: NonNegativeFloat = 15
@@ -52,9 +69,11 @@ class EconomicPlanner(Planner):
         efficiency: float = Field(0.97, gt=0, le=1)
         """The battery's, each way. The paper has 1."""
         export_kw: NonNegativeFloat = 0
+        """The most that it plans to feed in."""
         support_kvar: NonNegativeFloat = 0
         """The reactive power that the plan counts on to hold the voltage."""
         gap: Fraction = 0.01
+        """How far from the optimum it may stop, as a share of the plan's cost."""
 
         @model_validator(mode="after")
         def _check_block(self, info: ValidationInfo) -> Self:
@@ -156,6 +175,7 @@ class EconomicPlanner(Planner):
             if config.trucks
             else ([], np.zeros((0, SLOTS)), np.zeros(0))
         )
+        empty_kwh, full_kwh = band_kwh(battery)
         outlook = Outlook(
             phase=(start - hours[0]) // timedelta(seconds=SLOT_S),
             price=price,
@@ -169,8 +189,8 @@ class EconomicPlanner(Planner):
             truck_kw=truck_kw,
             owed_kwh=owed_kwh,
             battery_kw=battery.rated_kva * to_come,
-            below_kwh=stored_kwh - battery.soc_min * battery.energy_kwh,
-            above_kwh=battery.soc_max * battery.energy_kwh - stored_kwh,
+            below_kwh=stored_kwh - empty_kwh,
+            above_kwh=full_kwh - stored_kwh,
         )
         return outlook, sessions
 

@@ -1,4 +1,4 @@
-"""How a fleet of like chargers does on a signal: expected, and simulated."""
+"""How a fleet of like chargers is expected to do on a signal."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from chargetwin.fleets import TYPICAL_EFFICIENCY, EfficiencyCurve, efficiency_at
 
 from ...messages import Rule
 from ...models.arrays import Real
-from ...models.charger_levels import Choice, choose, position, thresholds
+from ...models.charger_levels import position
 
 
 class Performance(NamedTuple):
@@ -43,35 +43,13 @@ def expected(
     switching = np.where(climb == 0, within, 1 - stays * (np.abs(climb) == 1))
     time = np.bincount(lower, 1 - share, len(levels)) + np.bincount(lower + 1, share, len(levels))
     return Performance(
-        100 * float(np.mean(width * error)), 100 * float(switching.mean()), _efficiency(levels, time, curve)
+        100 * float(np.mean(width * error)),
+        100 * float(switching.mean()),
+        mean_efficiency(levels, time.astype(float), curve),
     )
 
 
-def simulated(
-    rule: Rule,
-    levels: Real,
-    request: Real,
-    chargers: int,
-    rng: np.random.Generator,
-    curve: EfficiencyCurve = TYPICAL_EFFICIENCY,
-    rotation_steps: float = 3600,
-) -> Performance:
-    """Runs every charger's rule at every step, as the controller does."""
-    ratings, last = np.ones(chargers), None
-    errors, switches, time = np.zeros(len(request)), 0, np.zeros(len(levels))
-    for step, wanted in enumerate(request):
-        draws = thresholds(ratings, step / rotation_steps) if rule == "staggered" else rng.random(chargers)
-        choice: Choice = choose(rule, levels, wanted * ratings, draws, last)
-        counts = np.bincount(choice.level, minlength=len(levels))
-        errors[step], time = counts @ levels / chargers - wanted, time + counts
-        switches += np.count_nonzero(choice.level != last.level) if last else 0
-        last = choice
-    switching = switches / chargers / (len(request) - 1)
-    return Performance(
-        100 * float(np.abs(errors).mean()), 100 * float(switching), _efficiency(levels, time, curve)
-    )
-
-
-def _efficiency(levels: Real, time: Real, curve: EfficiencyCurve) -> float:
+def mean_efficiency(levels: Real, time: Real, curve: EfficiencyCurve) -> float:
+    """Weighted by energy, given the time that is spent at each level."""
     energy = time * np.abs(levels)
     return float(energy @ efficiency_at(curve, levels) / energy.sum()) if energy.any() else 1.0

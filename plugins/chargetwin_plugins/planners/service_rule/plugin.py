@@ -26,7 +26,7 @@ from chargetwin.markets import prices
 from ...messages import BackupLevel, FcrBid, ShavingTarget
 from ...models.arrays import Real
 from ...models.battery import Reservoir
-from ...models.past import recent_past, whole_days
+from ...models.past import asset_histories, day_steps, recent_past, whole_days
 from ...models.schedules import in_force, mean_powers
 from ...models.services import BACKUP_LEAD, backup_kwh, billing_period
 from .bidding import Bidder, Slot, Terms, by_rule, by_sharing
@@ -91,13 +91,13 @@ class ServiceRule(Planner):
     def _plan(self, context: Context, day: date) -> Iterable[Output]:
         config, zone = self.config, context.site.timezone
         start, end = day_span(day, zone)
-        times = pd.date_range(start, end, freq=f"{STEP_S}s", inclusive="left")
+        times = day_steps(day, zone, STEP_S)
         loads_kw, terms = _forecast(context, times), self._terms(context, day)
         closes = local_time(day - timedelta(days=1), config.gate_closure, zone)
         late = context.now + timedelta(seconds=config.delay_s) >= closes
         if config.fcr and loads_kw is None and not late:
             return  # The forecast may still come.
-        target_kw = in_force(context, ShavingTarget, end - timedelta(seconds=1))
+        target_kw = in_force(context, ShavingTarget, at=end - timedelta(seconds=1), otherwise=None)
         if target_kw is None:
             first, last = billing_period(context.site, day)
             foreseen = loads_kw is not None and len(loads_kw) == 1
@@ -128,7 +128,7 @@ class ServiceRule(Planner):
         site, bidder = context.site, type(self).bidder
         pasts = [
             recent_past(context, history, self.config.target_days + 1, STEP_S) * site.history_share(name)
-            for name, history in _histories(context).items()
+            for name, history in asset_histories(context.site).items()
         ]
         past = pd.concat(pasts, axis=1).dropna().sum(axis=1) if pasts else pd.Series(0.0, times)
         days_kw = whole_days(past, times, site.timezone)
@@ -180,16 +180,11 @@ class ServiceOptimiser(ServiceRule):
     bidder: ClassVar[Bidder] = by_sharing
 
 
-def _histories(context: Context) -> dict[str, str]:
-    assets = context.site.assets.items()
-    return {name: history for name, asset in assets if (history := getattr(asset, "history", None))}
-
-
 def _forecast(context: Context, times: pd.DatetimeIndex) -> Real | None:
     """The assets' days, summed in pairs from the last. `None` if one of them has no forecast."""
     start, edges_s = times[0].to_pydatetime(), STEP_S * np.arange(len(times) + 1.0)
     parts = []
-    for name in _histories(context):
+    for name in asset_histories(context.site):
         ensemble = context.schedule(Ensemble, name, at=times[-1].to_pydatetime())
         if ensemble is None:
             return None
