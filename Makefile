@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PARALLEL := -n auto --maxprocesses 4 --dist loadgroup
 NODE_PEERS := $(if $(shell command -v npm),tests/node/node_modules/.installed)
 
-.PHONY: demo test check bench validate install
+.PHONY: demo test test-slow check bench validate docs promises install
 
 demo: $(VENV)/.installed
 	$(BIN)/chargetwin replay epfl
 
 test: install
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/pytest $(PARALLEL)
+
+test-slow: install
+	$(BIN)/pytest $(PARALLEL) -m slow
 
 check: install
 	$(BIN)/ruff check .
@@ -23,6 +27,12 @@ bench: install
 
 validate: install
 	$(BIN)/pytest -m study -s
+
+docs: install
+	$(BIN)/python -m tests.manual.reference
+
+promises: install
+	$(BIN)/python -m tests.promises.surface
 
 install: $(VENV)/.installed-dev $(NODE_PEERS)
 

@@ -1,0 +1,91 @@
+"""What a release stored opens whole."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from chargetwin.live import read_journal
+from chargetwin.runtime import load_site, open_histories
+from chargetwin_adapters.timescale.schema import prepare
+from chargetwin_adapters.timescale.settings import StoreSettings
+from chargetwin_twins import export, open_run, replay, verify
+from tests.promises.freeze import HOME, table_sizes
+from tests.support.servers import Postgres
+from tests.support.whole_site import check_whole
+
+
+@pytest.fixture(params=["format-1"])
+def stored(request, tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name(f"{request.param}.zip")) as archive:
+        archive.extractall(tmp_path)
+    for summary in tmp_path.glob("*/summary.json"):
+        summary.write_text(summary.read_text().replace(HOME, str(tmp_path)))
+    return tmp_path
+
+
+def expected(stored):
+    return json.loads((stored / "expected.json").read_text())
+
+
+def test_site_files(stored):
+    files = list(stored.glob("sites/*/site.toml"))
+    assert len(files) >= 8
+    for file in files:
+        check_whole(load_site(file))
+
+
+def test_a_site_with_its_own_plugins_and_files_replays_as_it_did(stored):
+    again = replay(stored, out=stored / "again")
+    assert again.failures == []
+    for name in ("ev_energy_kwh", "peak_kw", "dispatch_rmse_kw"):
+        assert again.kpis[name] == pytest.approx(expected(stored)["replay"]["kpis"][name], rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["replay", "live"])
+def test_run_folders(stored, name):
+    run, then = open_run(stored / name), expected(stored)[name]
+    assert run.kpis == then["kpis"]
+    assert {key: len(getattr(run, key)) for key in then["rows"]} == then["rows"]
+    assert run.series.mean().dropna().to_dict() == pytest.approx(then["means"])
+
+
+def test_a_journal_verifies_and_serves_as_history(stored):
+    verdict = verify(stored / "live")
+    assert (verdict.identical, verdict.unchecked, verdict.gaps) == (True, 0, 0)
+    assert not verify(stored / "live", settings={"control.steady.plan.p_kw": 51}).identical
+    site = open_run(stored / "live").summary["site"]
+    settings = {"histories.load.recording": str(stored / "live"), "twin.step_s": 1}
+    what_if = replay(
+        stored,
+        recording=stored / "live",
+        settings={"histories": site["histories"]} | settings,
+        out=stored / "what-if",
+    )
+    then = expected(stored)["live"]["means"]
+    assert what_if.series["building.p_kw"].mean() == pytest.approx(then["building.p_kw"], abs=2)
+
+
+def test_a_brokers_data_still_holds_the_journal(stored):
+    end = open_run(stored / "live").summary["end"]
+    exported = export(stored, until=end, last="1min", out=stored / "exported")
+    then, now = (list(read_journal(run / "journal.jsonl.gz")) for run in (stored / "live", exported.folder))
+    assert len(now) > 0.9 * len(then)  # The export ends a moment before the run did.
+    assert now == then[: len(now)]
+
+
+def test_a_database_migrates_and_keeps_every_row(stored):
+    with Postgres() as database:
+        with psycopg.connect(database.url, autocommit=True) as connection:
+            connection.execute((stored / "store.sql").read_bytes())
+        site = load_site(stored, settings={"store.url": database.url, "histories.load": {"store": True}})
+        with psycopg.connect(database.url, autocommit=True) as connection:
+            prepare(connection, StoreSettings.of(site))
+        sizes, then = table_sizes(database.url), expected(stored)
+        assert sizes.pop("migrations") >= then["tables"].pop("migrations")
+        assert then["tables"].items() <= sizes.items()
+        assert sizes["messages"] > 100
+        source = open_histories(site, 0)["load"].source
+        assert source.span[0].year > 2000
