@@ -29,7 +29,8 @@ timezone = "Europe/Zurich"
 pmus.pmu = {{ bus = "low", branch = "feeder" }}
 assets.{json.dumps(ODD)} = {{ kind = "battery", rated_kva = 200, energy_kwh = 400, bus = "low" }}
 histories = {{ sessions.file = "sessions.csv", frequency.file = "frequency.csv" }}
-control.idle.plan.plugin = "average-plan"
+control.idle.forecast.plugin = "trailing-average"
+control.follower.forecast.plugin = "trailing-average"
 control.follower.plan.plugin = "average-plan"
 control.follower.follow = {{ plugin = "battery-follower", battery = {json.dumps(ODD)} }}
 
