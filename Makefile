@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PARALLEL := -n auto --maxprocesses 4 --dist loadgroup
+# Many tests wait on the wall clock, so three workers suit two cores.
+PARALLEL := -n 3 --dist loadgroup
 NODE_PEERS := $(if $(shell command -v npm),tests/node/node_modules/.installed)
 
 .PHONY: demo test test-slow check bench validate docs promises install

@@ -3,6 +3,7 @@
 import json
 
 import pandas as pd
+import pytest
 
 from chargetwin_twins import open_run
 from tests.support.live import environment
@@ -18,6 +19,7 @@ SAFE_KW = {
 FULL_KW = {"evcs1": 172.5, "evcs2": 54}
 
 
+@pytest.mark.slow
 def test_cutting_any_link_gives_safe_values_and_then_recovery(tmp_path):
     cuts = ", ".join(
         f'{{adapter="{name}", after="{FIRST_S + n * EVERY_S}s", lasts="{CUT_S}s"}}'

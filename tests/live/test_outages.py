@@ -68,6 +68,7 @@ def database():
         yield server
 
 
+@pytest.mark.slow
 def test_broker_away(tmp_path, broker, database):
     """Row B2. The outage is three times the timeout, which stands for minutes at the default."""
     write_live_site(tmp_path, live_table(broker) + f'[store]\nurl = "{database.url}"')
@@ -105,6 +106,7 @@ def test_what_the_journal_missed_is_marked(tmp_path, broker, database):
     assert f"journal: {text}" in open_run(tmp_path / "run").summary["notes"]
 
 
+@pytest.mark.slow
 def test_the_leader_of_a_cluster_dies(tmp_path, database):
     nodes = cluster(tmp_path)
 
@@ -134,6 +136,7 @@ def test_the_leader_of_a_cluster_dies(tmp_path, database):
         assert_stored_once(database, victim, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_database_and_the_writer_die_and_control_does_not_notice(tmp_path, broker, database):
     write_live_site(tmp_path, live_table(broker) + f'[store]\nurl = "{database.url}"')
     with Running(tmp_path) as run:
@@ -202,6 +205,7 @@ def test_a_standby_takes_over_and_the_former_holder_is_refused(tmp_path, broker)
             wait_for(lambda: len(first.logged("term")) == 2, "the lease to come back")
 
 
+@pytest.mark.slow
 def test_a_site_on_its_own_broker_survives_kills_and_restarts(tmp_path):
     write_live_site(tmp_path)
     with Running(tmp_path) as run:

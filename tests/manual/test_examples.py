@@ -51,9 +51,9 @@ def blocks(language, page=None):
 
 
 def each(language):
-    return pytest.mark.parametrize(
-        ("page", "text"), blocks(language), ids=[name for name, _ in blocks(language)]
-    )
+    """The peak shaver's test needs its folder, and is run with it."""
+    found = [(name, text) for name, text in blocks(language) if "from shaver" not in text]
+    return pytest.mark.parametrize(("page", "text"), found, ids=[name for name, _ in found])
 
 
 def shell(script, folder):
@@ -98,9 +98,8 @@ def test_commands(page, request, tmp_path):
         data = request.getfixturevalue("data")
         for file in (*(data / "epfl-2023").iterdir(), *(data / "highway-2021").iterdir()):
             shutil.copy(file, tmp_path)
-    if (
-        page == "docs/validating.md"
-    ):  # Its verdicts are part of the story, so only the sweep at its end is cut.
+    if page == "docs/validating.md":
+        # Its verdicts are part of the story, so only the sweep at its end is cut.
         *walk, sweep = (text for _, text in blocks("sh", page))
         assert shell("".join(walk), tmp_path).count("calmer passes all") == 1
         script = sweep.replace("0..4", "0..0")
@@ -108,10 +107,9 @@ def test_commands(page, request, tmp_path):
 
 
 @each("python")
+@pytest.mark.slow
 def test_python(page, text, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if "from shaver" in text:
-        return  # The peak shaver's own test runs it.
     if "from my_battery" in text:
         monkeypatch.syspath_prepend(new_plugin(tmp_path / "my-battery", "adapter").parents[1])
     names = {"__name__": __name__}

@@ -6,6 +6,7 @@ import pandas as pd
 
 DAY = "2024-06-03"
 MIDNIGHT = pd.Timestamp(DAY, tz="Europe/Zurich").tz_convert("UTC")
+FOUR_DAYS_BEFORE = MIDNIGHT - pd.Timedelta(days=4)
 
 SMALL = """
 name = "small"
@@ -75,7 +76,7 @@ def write_controller(folder, body, name="custom", config="pass"):
     return f'\n[control.{name}.{name}]\nplugin = "{name}.py"\n'
 
 
-def write_series(file, value, start=MIDNIGHT - pd.Timedelta(days=4), days=6, step="15min"):
+def write_series(file, value, start=FOUR_DAYS_BEFORE, days=6, step="15min"):
     """`value` is a number, or a function of the UTC times."""
     times = pd.date_range(start, start + pd.Timedelta(days=days), freq=step, inclusive="left")
     pd.DataFrame({"time": times, "value": value(times) if callable(value) else value}).to_csv(

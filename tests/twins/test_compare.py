@@ -46,6 +46,7 @@ def failed(comparison):
     return {(row.scenario, row.name) for row in checks[~checks["passed"]].itertuples()}
 
 
+@pytest.mark.slow
 def test_following_beats_no_control_on_epfl_and_not_the_reverse(tmp_path):
     for sides, code in ((["uncontrolled", "follower"], 0), (["follower", "uncontrolled"], 1)):
         done = chargetwin(
@@ -83,6 +84,7 @@ def test_a_flipped_sign_fails_with_its_interval_and_worst_day(site, tmp_path):
     assert daily["worst_day"] == f"2024-06-0{3 + np.argmax(np.subtract(after, before))}"
 
 
+@pytest.mark.slow
 def test_misbehaving_on_a_stale_meter_shows_only_under_faults(site, tmp_path):
     found = compare(site, "sound", "panicky", faults=True, out=tmp_path / "out")
     assert ("stale-meter", "dispatch_rmse_kw") in failed(found)

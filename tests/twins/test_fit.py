@@ -40,6 +40,7 @@ TRUE = {
 }
 
 
+@pytest.mark.slow
 def test_fitting_recovers_an_emulated_battery_and_charger(tmp_path):
     site = write_site(tmp_path, write_controller(tmp_path, STEPS), SITE, default="custom")
     arrivals = pd.date_range(pd.Timestamp.now("UTC").floor("s"), periods=2, freq="1D")

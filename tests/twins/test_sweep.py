@@ -62,6 +62,7 @@ def test_an_interrupted_sweep_on_local_processes_resumes_to_the_same_numbers(sit
     assert table.read_text() == (in_series.folder / "sweep.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(site, in_series, tmp_path):
     port = free_port()
     address = f"tcp://127.0.0.1:{port}"

@@ -31,7 +31,9 @@ def workbook(epfl_histories):
     return frame.assign(kwh=frame["Energy (Wh)"] / 1000).set_index(frame["Session"].astype(str))
 
 
-@pytest.mark.parametrize("step_s", [300, pytest.param(10, marks=pytest.mark.study)])
+@pytest.mark.parametrize(
+    "step_s", [pytest.param(300, marks=pytest.mark.slow), pytest.param(10, marks=pytest.mark.study)]
+)
 def test_left_alone_each_car_draws_its_recorded_energy(tmp_path, workbook, epfl_histories, step_s):
     (site := tmp_path / "site.toml").write_text(STATION_ALONE)
     first, last = workbook["Arrival"].min().date(), workbook["Departure"].max().date()
@@ -64,7 +66,8 @@ def test_the_follower_tracks_five_times_better_than_no_control(tmp_path, epfl_hi
         replay("epfl", control=c, out=tmp_path / c, **week).kpis for c in ("uncontrolled", "follower")
     )
     print(
-        f"\nRMSE {none['dispatch_rmse_kw']:.2f} kW uncontrolled, {follower['dispatch_rmse_kw']:.2f} kW followed"
+        f"\nRMSE {none['dispatch_rmse_kw']:.2f} kW uncontrolled, "
+        f"{follower['dispatch_rmse_kw']:.2f} kW followed"
     )
     assert follower["dispatch_rmse_kw"] * 5 <= none["dispatch_rmse_kw"]
     assert (follower["limit_violations"], follower["sessions"]) == (0, 38)
