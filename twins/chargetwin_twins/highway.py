@@ -11,7 +11,7 @@ from .reporting import Evidence, Findings, Headline, Reporter, Section, chart, l
 SHORT_BY_KWH = 0.1
 LABELS = {
     "station_import_kwh": "Net energy from the grid, kWh",
-    "car_energy_kwh": "Energy to cars, kWh",
+    "car_energy_kwh": "Energy to cars without the trucks, kWh",
     "cars_gave_up": "Cars that gave up waiting",
     "trucks_short": "Trucks that left short",
     "truck_shortfall_kwh": "Their shortfall, kWh",
