@@ -4,9 +4,10 @@ from ._core.context import World
 from ._core.guard.connection import share_fairly
 from ._core.history.opening import open_histories
 from ._core.history.view import Histories, NamedHistory
+from ._core.local_code import local_files
 from ._core.loop import Loop
 from ._core.needs import check_needs
-from ._core.registry import local_file, plugin_packages, registry
+from ._core.registry import plugin_packages, registry
 from ._core.requests import Requests
 from ._core.site.histories import positive_duration
 from ._core.site.loading import LoadedSite, load_site, site_from_tables
@@ -20,7 +21,7 @@ __all__ = [
     "World",
     "check_needs",
     "load_site",
-    "local_file",
+    "local_files",
     "open_histories",
     "plugin_packages",
     "positive_duration",

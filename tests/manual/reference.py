@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 from datetime import timedelta
+from importlib import import_module
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -17,6 +18,7 @@ from chargetwin._core.cli import build_app
 from chargetwin._core.schemas import installed, message_types, site_tables
 from chargetwin._core.site.model import SiteFile
 from chargetwin._core.site.table import description_of
+from tests.manual import api
 
 FOLDER = Path(__file__).parents[2] / "docs" / "reference"
 MISSING = "UNDOCUMENTED"
@@ -192,7 +194,20 @@ def hooks_page():
     return page("Hooks", own_text(hookspecs), table(["Hook", "Returns"], rows))
 
 
+def api_page():
+    parts = ["[Messages](messages.md) and [the site's tables](site.md) have their fields on their own pages."]
+    for name in api.MODULES:
+        rows = [[f"`{line}`", " ".join((text or "").split())] for line, text in api.rows(name)]
+        parts += [
+            f"## `{name}`",
+            summary(import_module(name)),
+            *([table(["Name", ""], rows)] if rows else []),
+        ]
+    return page("The Python API", *parts)
+
+
 PAGES = {
+    "api.md": api_page,
     "site.md": site_page,
     "plugins.md": plugins_page,
     "messages.md": messages_page,

@@ -14,30 +14,10 @@ from pydantic import BaseModel
 from chargetwin._core.schemas import installed, message_schema, message_types, site_tables
 from chargetwin._core.site.model import SiteFile
 from chargetwin.runtime import load_site, registry
+from tests.manual.api import MODULES
 from tests.manual.reference import choices, commands, default, hooks, nested
 
 FOLDER = Path(__file__).parent
-CORE = (
-    "commands",
-    "ensembles",
-    "fleets",
-    "grid",
-    "history",
-    "live",
-    "markets",
-    "runtime",
-    "solver",
-    "testing",
-)
-MODULES = (
-    "chargetwin",
-    *(f"chargetwin.{name}" for name in CORE),
-    "chargetwin_adapters",
-    "chargetwin_plugins.messages",
-    "chargetwin_twins",
-    "chargetwin_twins.modelling",
-    "chargetwin_twins.reporting",
-)
 LIMITS = ("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "minItems", "maxItems", "const")
 
 

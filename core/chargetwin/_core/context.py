@@ -1,15 +1,25 @@
 """A control plugin's whole view of the world."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import TYPE_CHECKING, TypeVar
 
 from .board import Board
 from .days import EPOCH, day_span, local_time
-from .errors import MissingInput
-from .messages import Measurement, Message, Schedule
+from .errors import MissingInput, suggest
+from .messages import (
+    PCC,
+    BatteryReading,
+    Frequency,
+    Measurement,
+    Message,
+    Meter,
+    PmuReading,
+    Schedule,
+    StationReading,
+)
 from .site.model import Site
 
 if TYPE_CHECKING:
@@ -59,9 +69,13 @@ class Context:
         return message
 
     def latest(self, kind: type[M], key: str = "", *, as_of: datetime | None = None) -> M:
-        """As `get`, but without the message the step ends, and the plugin waits for its next."""
+        """As `get`, but without the message the step ends, and the plugin waits for its next.
+
+        Asking for a device that the site does not have is a failure.
+        """
         message = self.get(kind, key, as_of=as_of)
         if message is None:
+            _check_source(self.site, kind, key)
             raise MissingInput(f"no fresh {kind.kind} message" + (f" for {key}" if key else ""))
         return message
 
@@ -115,3 +129,15 @@ class Context:
 
             self._rng = self.now, default_rng((*self._entropy, (self.now - EPOCH) // timedelta.resolution))
         return self._rng[1]
+
+
+def _check_source(site: Site, kind: type[Message], key: str) -> None:
+    sources: dict[type[Message], Collection[str]] = {
+        Meter: [PCC, *(name for name, asset in site.assets.items() if asset.kind in ("load", "pv"))],
+        BatteryReading: site.batteries,
+        StationReading: site.stations,
+        PmuReading: site.pmus,
+        Frequency: ["grid"],
+    }
+    if kind in sources and key not in sources[kind]:
+        raise LookupError(f"the site has no {kind.__name__} from {key!r}. {suggest(key, sources[kind])}")

@@ -19,6 +19,13 @@ PCC = "pcc"
 GUARD = "guard"
 OPERATOR = "operator"
 
+CORE_KINDS = (
+    *("meter", "battery-reading", "station-reading", "pmu-reading", "frequency", "irradiance"),
+    *("history-update", "forecast", "dispatch-plan", "notice", "health", "requests", "setpoint"),
+    *("order", "orders", "status", "trace", "gap", "plugin-state", "shadow"),
+)
+"""Names on the bus that no other class may take. The last marks a shadow's subjects."""
+
 FINITE = ConfigDict(allow_inf_nan=False, use_attribute_docstrings=True)
 Fraction = Annotated[float, Field(ge=0, le=1)]
 UtcTime = Annotated[
@@ -42,6 +49,11 @@ class Message(BaseModel):
         super().__init_subclass__(**kwargs)
         if "kind" not in cls.__dict__:
             cls.kind = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "-", cls.__name__).lower()
+        if cls.kind in CORE_KINDS and not cls.__module__.startswith("chargetwin._core."):
+            raise TypeError(
+                f"{cls.__name__} would be {cls.kind} on the bus, which is a message of chargetwin's own. "
+                "Rename the class, or set its kind."
+            )
 
     @property
     def key(self) -> str:

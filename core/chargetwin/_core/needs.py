@@ -1,6 +1,7 @@
 """Refuses a control set in which a plugin would wait for ever."""
 
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 
 from .adapter import Adapter
@@ -17,6 +18,7 @@ def check_needs(site: LoadedSite, control: str, outside: Collection[str], *, liv
         name: site.plugin_class(table, f"control.{control}.{name}", ControlPlugin)  # type: ignore[type-abstract]
         for name, table in site.file.control[control].items()
     }
+    _check_kinds(plugins, f"{site.label}: control.{control}")
     for name, plugin in plugins.items():
         others = [other for key, other in plugins.items() if key != name]
         for kind in plugin.needs:
@@ -39,6 +41,21 @@ def adapter_messages(site: LoadedSite) -> list[str] | None:
             return None
         kinds += [kind.kind for kind in adapter.publishes]
     return kinds if site.file.adapters else None
+
+
+def _check_kinds(plugins: Mapping[str, type[ControlPlugin]], where: str) -> None:
+    """Two classes of one name would never meet in replay, and be taken for each other live."""
+    first: dict[str, tuple[str, type[Message]]] = {}
+    for name, plugin in plugins.items():
+        declared = (*plugin.needs, *plugin.reads, *plugin.wakes_on, *(plugin.publishes or ()))
+        for kind in (*declared, *vars(sys.modules[plugin.__module__]).values()):
+            if isinstance(kind, type) and issubclass(kind, Message):
+                user, other = first.setdefault(kind.kind, (name, kind))
+                if other is not kind:
+                    raise InputError(
+                        f"{where}: {user} and {name} use two different classes for {kind.kind} messages. "
+                        "Import the one in both, or rename one."
+                    )
 
 
 def _may_publish(plugin: type[ControlPlugin], kind: type[Message]) -> bool:

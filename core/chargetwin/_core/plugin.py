@@ -45,6 +45,10 @@ class PluginConfig(Table):
     as long as its requests live, and a forecaster or a planner at least ten minutes."""
 
 
+def _is_a(found: object, base: type) -> bool:
+    return isinstance(found, type) and issubclass(found, base)
+
+
 class Plugin:
     """What all kinds share. Annotate `config: Config` in a subclass to have it type-checked."""
 
@@ -53,6 +57,18 @@ class Plugin:
 
     publishes: ClassVar[tuple[type[Message], ...] | None] = None
     """The messages that it may publish, besides notices and health. Left out, it may publish any."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for name in ("needs", "reads", "wakes_on", "publishes"):
+            kinds = getattr(cls, name, None) or ()
+            if not isinstance(kinds, tuple | list) or not all(_is_a(kind, Message) for kind in kinds):
+                raise TypeError(f"{cls.__name__}.{name} must be a tuple of message classes, such as (Meter,)")
+        configs = [vars(base)["Config"] for base in cls.__mro__ if "Config" in vars(base)]
+        if configs and not _is_a(configs[0], configs[-1]):
+            raise TypeError(f"{cls.__name__}.Config must be a subclass of {configs[-1].__name__}")
+        if not _is_a(getattr(cls, "State", BaseModel), BaseModel):
+            raise TypeError(f"{cls.__name__}.State must be a subclass of pydantic's BaseModel")
 
     def __init__(self, config: Any) -> None:
         self.config = config

@@ -1,10 +1,7 @@
 """What the installed packages offer, found through pluggy."""
 
-import hashlib
-import importlib.util
 import inspect
 import pkgutil
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -16,6 +13,7 @@ import pluggy
 
 from . import hookspecs
 from .errors import InputError, suggest, worded
+from .local_code import load_local, local_file
 from .plugin import Plugin
 
 OWN_PACKAGE = "chargetwin"
@@ -79,7 +77,7 @@ class Registry:
         offers = [offer for offer in self.offers(hook).get(bare, []) if package in ("", offer.package)]
         if not offers:
             broken = "".join(f" The package {name} did not load: {why}." for name, why in self.broken.items())
-            raise InputError(f"{name!r} is not installed. {suggest(bare, self.offers(hook))}{broken}")
+            raise InputError(f"{name!r} is not installed.{broken} {suggest(bare, self.offers(hook))}")
         if len(offers) > 1:
             choices = " or ".join(f"{offer.package}/{bare}" for offer in offers)
             raise InputError(f"several packages offer {name!r}. Write {choices}.")
@@ -128,12 +126,6 @@ def _check_version(package: Distribution) -> None:
             raise InputError(f"it needs chargetwin{wanted.specifier}, and this is {version(OWN_PACKAGE)}")
 
 
-def local_file(name: str, folder: Path) -> Path | None:
-    """The file of a local plugin, or `None` for an installed one."""
-    stem, suffix, rest = name.rpartition(".py")
-    return folder / (stem + suffix) if suffix and rest[:1] in ("", ":") else None
-
-
 def _is_plugin(found: object) -> bool:
     return (
         isinstance(found, type)
@@ -146,22 +138,14 @@ def _is_plugin(found: object) -> bool:
 def _local_class(file: Path, wanted: str) -> type:
     if not file.is_file():
         raise InputError(f"{file} does not exist.")
-    source = file.read_bytes()
-    # Named by content, so that a notebook sees an edit, and plugins of one file share its message types.
-    name = f"chargetwin_local_{hashlib.sha256(source).hexdigest()[:16]}"
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, file)
-        assert spec is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            exec(compile(source, file, "exec"), vars(module))
-        except (Exception, SystemExit) as error:
-            del sys.modules[name]
-            raise InputError(f"{file} did not load: {worded(error)}") from error
+    try:
+        module = load_local(file)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{file} did not load: {worded(error)}") from error
     classes = {
         key: found
-        for key, found in vars(sys.modules[name]).items()
-        if _is_plugin(found) and found.__module__ == name
+        for key, found in vars(module).items()
+        if _is_plugin(found) and found.__module__ == module.__name__
     }
     if not classes:
         raise InputError(f"{file} defines no plugin. A control plugin needs a step method.")

@@ -2,9 +2,11 @@
 
 import logging
 import traceback
+from collections.abc import Container
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Literal
+from types import GeneratorType
+from typing import Any, Literal
 
 from pydantic import ValidationError
 
@@ -12,7 +14,7 @@ from .board import Board
 from .context import Context, World
 from .days import EPOCH, next_multiple
 from .errors import MissingInput, suggest
-from .messages import PCC, Health, Measurement, Message, Setpoint
+from .messages import PCC, Health, Measurement, Message, Schedule, Setpoint
 from .plugin import ControlPlugin
 from .requests import Bounds, Offset, Request, Requests, Target
 
@@ -20,6 +22,9 @@ log = logging.getLogger("chargetwin")
 
 REQUEST_LIFE_IN_PERIODS = 3
 """Requests outlive two missed steps, and lapse at the third."""
+
+RECORDED = ("p_kw", "q_kvar", "soc", "setpoint_kw")
+"""What a run's series holds of an asset or a plug."""
 
 
 class Runner:
@@ -35,7 +40,7 @@ class Runner:
         self.error: Exception | None = None
         """What the last step raised, if it failed."""
         self._context = Context(name, world, board)
-        self._controllable = world.site.controllable
+        self._controllable, self._assets = world.site.controllable, world.site.assets
         self.request_life = self.delay + max(
             REQUEST_LIFE_IN_PERIODS * self.period, timedelta(seconds=world.site.guard.timeout_s)
         )
@@ -69,13 +74,18 @@ class Runner:
     def _outputs(self, now: datetime) -> list[Message]:
         messages: list[Message] = []
         requests: list[Request] = []
-        for output in self.plugin.step(self._context) or ():
+        outputs: Any = self.plugin.step(self._context) or ()
+        if type(outputs) is not GeneratorType and isinstance(outputs, Target | Offset | Bounds | Message):
+            raise TypeError(f"step returned a {type(outputs).__name__}. Write yield in place of return.")
+        for output in outputs:
             if isinstance(output, (Target, Offset, Bounds)):
                 if output.asset not in self._controllable:
                     _check_bounds_the_pcc(output, self._controllable)
                 requests.append(output)
             elif isinstance(output, Message) and not isinstance(output, (Measurement, Setpoint, Requests)):
-                messages.append(output.stamped(self.name, now))
+                messages.append(message := output.stamped(self.name, now))
+                if isinstance(message, Schedule) and message.column is not None:
+                    _check_column(message.column.format(key=message.key), self._assets)
             else:
                 raise TypeError(
                     f"step yielded a {type(output).__name__}, expected a request, or a message "
@@ -108,6 +118,12 @@ def _check_bounds_the_pcc(request: Request, controllable: tuple[str, ...]) -> No
             f"a {request.kind} names {request.asset}, which is not a controllable asset. "
             + suggest(request.asset, controllable)
         )
+
+
+def _check_column(column: str, assets: Container[str]) -> None:
+    owner, quantity = column.partition(".")[0], column.rpartition(".")[2]
+    if owner in (PCC, "grid", "shadow", "time") or (owner in assets and quantity in RECORDED):
+        raise ValueError(f"the column {column} is kept for what really happens. Give the schedule another.")
 
 
 def _describe(error: BaseException) -> str:

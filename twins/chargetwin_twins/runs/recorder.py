@@ -50,7 +50,10 @@ class Recorder:
         steps = np.arange(self._steps, self._steps + len(columns["pcc.p_kw"]))
         times_us = microseconds(self._start) + np.round(steps * self._step_s * 1e6).astype(np.int64)
         self._limits.watch(times_us, columns, flows)
-        self._series.write(times_us, {**columns, **self._schedules.take(times_us)})
+        planned = {
+            name: values for name, values in self._schedules.take(times_us).items() if name not in columns
+        }
+        self._series.write(times_us, {**columns, **planned})
         self._steps += len(steps)
 
     def close(
@@ -67,7 +70,8 @@ class Recorder:
         for event in events:
             if event["kind"] == "failed":
                 when = f"{event['time']:%Y-%m-%d %H:%M:%S} UTC"
-                failed.setdefault(event["source"], f"{event['source']} failed at {when}: {event['text']}.")
+                why = event["text"] if event["text"].endswith((".", "?")) else f"{event['text']}."
+                failed.setdefault(event["source"], f"{event['source']} failed at {when}: {why}")
         told = [f"{event['source']}: {event['text']}" for event in events if event["kind"] == "notice"]
         return {
             "failures": [*failures, *failed.values()],

@@ -10,7 +10,7 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from chargetwin.runtime import LoadedSite, World, local_file, plugin_packages
+from chargetwin.runtime import LoadedSite, World, local_files, plugin_packages
 
 from ..report.page import write_report
 from ..reporting import Evidence, reporter, reporters
@@ -38,7 +38,7 @@ def describe_inputs(
         for name, plugin in site.control_plugins(used).items():
             table = resolved["control"][used][name]
             table |= plugin.config.model_dump(mode="json", by_alias=True, exclude_none=True)
-            files += [file] if (file := local_file(table["plugin"], site.folder)) else []
+            files += local_files(table["plugin"], site.folder)
     for key in ("adapters", "live", "store", "grafana", "services"):
         resolved[key] = _without_secrets(resolved[key])
     packages = (*plugin_packages(), *NUMERICAL_LIBRARIES)

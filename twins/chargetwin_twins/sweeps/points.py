@@ -11,7 +11,7 @@ from math import prod
 from typing import Any
 
 from chargetwin import ChargetwinError, InputError
-from chargetwin.runtime import load_site, local_file, plugin_packages
+from chargetwin.runtime import load_site, local_files, plugin_packages
 
 from ..period import choose_period
 from ..replaying import replay
@@ -45,7 +45,7 @@ class Point:
         paths += [
             file
             for table in site.file.control[control].values()
-            if (file := local_file(table["plugin"], site.folder))
+            for file in local_files(table["plugin"], site.folder)
         ]
         for path in paths:
             if not path.exists():

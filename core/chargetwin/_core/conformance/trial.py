@@ -92,7 +92,10 @@ class Trial:
             health = [message for message in own if isinstance(message, Health)]
             if not any(h.state == "ok" for h in health) or (len(self.plugins) == 1 and own == health):
                 why = health[-1].detail or "it yields nothing"
-                raise AssertionError(f"{name} cannot be checked: {why}. Pass what it lacks as given=.")
+                raise AssertionError(
+                    f"{name} cannot be checked: {why}. Pass what it lacks as given=, "
+                    f"for {self.times[0]:%F %R} to {self.times[-1]:%F %R} UTC."
+                )
         return published
 
     def _note_what_it_asks(self, runner: Runner, board: NotingBoard) -> None:

@@ -73,7 +73,10 @@ class History:
         return self._named(name).kind
 
     def read(self, name: str, start: datetime, end: datetime) -> pd.DataFrame:
-        """The known intervals that overlap the period, or the known sessions that arrived in it."""
+        """The known intervals that overlap the period, or the known sessions that arrived in it.
+
+        Intervals have the columns `start`, `end` and `value`, and sessions `SESSION_COLUMNS`.
+        """
         history = self._named(name)
         known_until = history.known_until(self._now, self._zone)
         frame = history.source.read(start, max(start, min(end, known_until)))
