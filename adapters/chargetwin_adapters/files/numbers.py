@@ -34,7 +34,7 @@ def read_numbers(sheet: Sheet, header: str) -> "pd.Series[float]":
         why = f"{header} is {wrong.iloc[0]!r:.60}, expected a number. If it marks a missing value: {advice}."
         raise sheet.reading.error(why, wrong.index[0])
     marks = [mark for mark in sheet.reading.options.missing if not isinstance(mark, str)]
-    return numbers.mask(numbers.isin(marks)) if marks else numbers
+    return numbers.mask(np.isin(numbers, marks)) if marks else numbers
 
 
 def unit_in_cells(sheet: Sheet, header: str) -> str:

@@ -1,5 +1,6 @@
 """Whatever a history's path holds, as tables of named columns."""
 
+import gc
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -97,6 +98,8 @@ def read_sheets(reading: Reading) -> Iterator[Sheet]:
             kept &= ~cells.iloc[:, 0].str.startswith("#", na=False)
         cells = cells if kept.all() else cells[kept]
         if _stands_alone(cells, reading):
+            if len(reading.members) > 1:
+                gc.collect()  # pandas' accessors make cycles, which would keep every earlier file's text.
             yield _filtered(Sheet(cells, reading, found[1]))
         else:
             groups.setdefault(frozenset(map(str, cells)), []).append((cells, found[1]))

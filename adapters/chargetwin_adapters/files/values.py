@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from chargetwin import Pv, suggest
@@ -69,7 +70,8 @@ def read_values(sheet: Sheet, header: str) -> tuple["pd.Series[Any]", Unit]:
     if kind == "sky":
         return _sky(sheet, header), Unit("classes", "other")
     numbers, unit = read_numbers(sheet, header), find_unit(sheet, header)
-    numbers = numbers.mask(numbers.isin([*NUMERIC_MARKS, *([-999] if _stands_alone(numbers, -999) else [])]))
+    marks = [*NUMERIC_MARKS, *([-999] if _stands_alone(numbers, -999) else [])]
+    numbers = numbers.mask(np.isin(numbers, marks))  # pandas' own isin would box every number.
     if kind == "frequency":
         return _frequency(reading, header, numbers, unit), unit or USUAL_UNIT[kind]
     if unit is None:
