@@ -13,20 +13,20 @@ from tests.support.plain_dispatch import case, plain_model, solve_with_highs
 pytestmark = pytest.mark.benchmark
 
 OURS = """
-import json, resource, sys, time
+import json, sys, time
 from threadpoolctl import threadpool_limits
 from chargetwin.grid import build_grid
 from chargetwin_plugins.planners.day_ahead.day import DayAhead
 from chargetwin_plugins.planners.day_ahead.optimise import optimise
 from chargetwin.solver import Problem
+from tests.support.memory import peak_mb
 from tests.support.plain_dispatch import case
 threadpool_limits(1)
 site, scenarios, method = case(clusters=int(sys.argv[1]) // 4, step_s=300)
 start = time.process_time()
 outcome = optimise(DayAhead(site, build_grid(site), scenarios, {"bess": 0.5}, method))
 seconds = time.process_time() - start
-peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-print(json.dumps([outcome.pcc_kw.shape, seconds, outcome.objective, peak_mb]))
+print(json.dumps([outcome.pcc_kw.shape, seconds, outcome.objective, peak_mb()]))
 """
 
 

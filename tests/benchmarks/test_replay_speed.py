@@ -11,10 +11,11 @@ from chargetwin_twins import replay
 pytestmark = pytest.mark.benchmark
 
 PEAK_MEMORY = """
-import resource, sys
+import sys
 from chargetwin_twins import replay
+from tests.support.memory import peak_mb
 replay("epfl", control="follower", days=int(sys.argv[1]), out=sys.argv[2])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+print(peak_mb())
 """
 
 

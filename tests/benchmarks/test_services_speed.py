@@ -6,13 +6,13 @@ import pytest
 pytestmark = pytest.mark.benchmark
 
 MEASURE = """
-import resource, sys, time
+import sys, time
 from chargetwin_twins import replay
+from tests.support.memory import peak_mb
 site, control, step_s, days, out = sys.argv[1:]
 start = time.process_time()
 replay(site, control=control, days=int(days), settings={"twin.step_s": int(step_s)}, out=out).check()
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(time.process_time() - start, peak / (2**20 if sys.platform == "darwin" else 2**10))
+print(time.process_time() - start, peak_mb())
 """
 
 

@@ -1,12 +1,12 @@
 """Čičić, Gasnier and Canudas-de-Wit, CDC 2023, section V: five batches of 100 days."""
 
-import resource
 import time
 
 import pandas as pd
 import pytest
 
 from chargetwin_twins import replay
+from tests.support.memory import forget_peak, peak_mb
 
 
 def batch(folder, most_kw, days=100, **laws):
@@ -37,6 +37,7 @@ def batch(folder, most_kw, days=100, **laws):
 @pytest.mark.study
 @pytest.mark.benchmark
 def test_optimal_pricing_earns_most_in_less_time_than_60_days_of_epfl(tmp_path):
+    forget_peak()
     replay("epfl", control="follower", settings={"twin.step_s": 300}, out=tmp_path / "warm")
     rows, study_s, epfl_s = [], 0.0, 0.0
     for most_kw in range(0, 401, 100):  # In turns, so that both meet the same machine.
@@ -46,7 +47,7 @@ def test_optimal_pricing_earns_most_in_less_time_than_60_days_of_epfl(tmp_path):
         replay("epfl", control="follower", days=2, out=tmp_path / f"epfl {most_kw}")
         study_s, epfl_s = study_s + middle - start, epfl_s + time.process_time() - middle
     profits, days = pd.DataFrame(rows), study_s / epfl_s * 10
-    memory_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    memory_mb = peak_mb()
     print(f"\n{study_s:.0f} s, as long as {days:.0f} days of epfl, in {memory_mb:.0f} MB")
     assert (profits.idxmax(axis=1) == "optimal").all()
     assert profits["optimal"].iloc[-1] < profits["optimal"].iloc[0]
