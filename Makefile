@@ -2,8 +2,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Many tests wait on the wall clock, so three workers suit two cores.
-PARALLEL := -n 3 --dist loadgroup
 NODE_PEERS := $(if $(shell command -v npm),tests/node/node_modules/.installed)
 
 .PHONY: demo test test-slow check bench validate docs promises install
@@ -11,11 +9,12 @@ NODE_PEERS := $(if $(shell command -v npm),tests/node/node_modules/.installed)
 demo: $(VENV)/.installed
 	$(BIN)/chargetwin replay epfl
 
+# Many tests wait on the wall clock, so they have more workers than two cores would suggest.
 test: install
-	$(BIN)/pytest $(PARALLEL)
+	$(BIN)/pytest -n 3 --dist loadgroup
 
 test-slow: install
-	$(BIN)/pytest $(PARALLEL) -m slow
+	$(BIN)/pytest -n 4 --dist loadgroup -m slow
 
 check: install
 	$(BIN)/ruff check .

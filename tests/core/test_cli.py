@@ -12,6 +12,7 @@ def test_help_imports_no_numerical_library():
     assert imported.isdisjoint({"numpy", "scipy", "pandas", "pandapower", "pyarrow", "pyomo", "sklearn"})
 
 
+@pytest.mark.slow
 def test_a_new_site_replays_and_its_run_is_not_overwritten_unasked(tmp_path):
     assert chargetwin("new-site", "mine", cwd=tmp_path).returncode == 0
     command = [

@@ -49,6 +49,7 @@ class Stuck(Forecaster):
 """
 
 
+@pytest.mark.slow
 def test_a_plugin_that_raises_hangs_or_dies_delays_no_other(tmp_path):
     tables = "".join(
         f'{how} = {{ plugin = "plugins.py:Unruly", how = "{how}", deadline_s = 6 }}\n'
@@ -143,6 +144,7 @@ class Slow(Controller):
 """
 
 
+@pytest.mark.slow
 def test_a_stalled_reader_of_a_fast_feed_gets_the_newest_value(tmp_path, broker):
     """Row B1: first the plugin is slow, and then all of control is stopped for a second."""
     write_live_site(
@@ -215,6 +217,7 @@ def test_a_rehearsal_cannot_join_a_real_site(tmp_path, broker):
     assert "is a real run, so a rehearsal cannot share its subjects" in done.stderr
 
 
+@pytest.mark.slow
 def test_tls_and_credentials_are_checked(tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")

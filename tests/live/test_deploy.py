@@ -3,6 +3,7 @@
 import re
 import subprocess
 
+import pytest
 import yaml
 
 from tests.support.live import Running
@@ -24,6 +25,7 @@ def test_every_password_is_generated_and_none_has_a_default(tmp_path):
     assert subprocess.run([DEPLOY / "make-env", tmp_path / "first"], capture_output=True).returncode != 0
 
 
+@pytest.mark.slow
 def test_the_compose_site_runs(tmp_path, broker, monkeypatch):
     command = yaml.safe_load(COMPOSE)["services"]["site"]["command"]
     monkeypatch.setenv("STORE_PASSWORD", "unchecked")

@@ -17,6 +17,7 @@ def await_power(folder, p_kw, asset="bess"):
     )[0]
 
 
+@pytest.mark.slow
 def test_orders_go_through_the_guard_and_into_the_journal(tmp_path):
     write_live_site(tmp_path)
     with Running(tmp_path, "--out", "run") as run:

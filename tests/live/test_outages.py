@@ -161,6 +161,7 @@ def test_the_database_and_the_writer_die_and_control_does_not_notice(tmp_path, b
     assert readings == meters
 
 
+@pytest.mark.slow
 def test_control_dies_and_resumes_its_plan_and_state(tmp_path, broker):
     write_live_site(tmp_path, live_table(broker))
     with Running(tmp_path, "--only", "devices"):
@@ -180,6 +181,7 @@ def test_control_dies_and_resumes_its_plan_and_state(tmp_path, broker):
     assert_none_expired(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_standby_takes_over_and_the_former_holder_is_refused(tmp_path, broker):
     write_live_site(tmp_path, live_table(broker))
     with Running(tmp_path, "--only", "devices") as devices, Running(tmp_path, "--only", "control") as first:

@@ -25,6 +25,9 @@ BLOCKS = [
     for language, text in re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text("utf-8"))
 ]
 
+LONG_PAGES = ("README.md", "docs/dispatch.md", "docs/highway.md", "docs/services.md")
+"""Their commands take minutes even when cut short, so `make validate` runs them."""
+
 # `make` is what runs these tests, and they must leave its environment as it is.
 SHELL = """
 make() { command make --dry-run -C "$ROOT" "$@" >/dev/null; }
@@ -90,8 +93,13 @@ def test_a_peak_shaver_from_nothing_to_a_verdict_and_then_a_package(tmp_path):
     assert "my-forecast with mine" in shell(SHORTENED + package, tmp_path)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", sorted({page for page, _ in blocks("sh")} - {"docs/plugins.md"}))
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=pytest.mark.study if page in LONG_PAGES else pytest.mark.slow)
+        for page in sorted({page for page, _ in blocks("sh")} - {"docs/plugins.md"})
+    ],
+)
 def test_commands(page, request, tmp_path):
     script = script_of(page)
     if re.search(r"\.(csv|xlsx)", script):

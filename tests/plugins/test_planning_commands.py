@@ -39,6 +39,7 @@ def test_the_crps_of_a_normal_ensemble_is_the_closed_form():
     assert covered(members[:, None], np.array([-1.7, -1.6, 1.6, 1.7])).tolist() == [0, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_plan_writes_the_day_as_csv_with_a_plot_and_the_reports_metrics(site, tmp_path):
     out = tmp_path / "plan"
     chargetwin("plan", site, "--from", "2026-10-25", "--out", out)
@@ -90,6 +91,7 @@ def test_forecast_prints_its_scores(site, tmp_path):
     assert pd.read_csv(tmp_path / "f" / "scores.csv")["history"].tolist() == ["load", "sessions"]
 
 
+@pytest.mark.slow
 def test_mpc_sees_no_future_and_a_restart_changes_nothing(site, tmp_path, monkeypatch):
     """Two days that differ only after noon, and the first again with plugins rebuilt from their state."""
     past = [(hours, hours + 0.5, 40) for hours in range(-230, 12, 4)]
@@ -123,6 +125,7 @@ def test_mpc_sees_no_future_and_a_restart_changes_nothing(site, tmp_path, monkey
     assert series("restarted", 70, (18, 19, 90)).equals(busy)
 
 
+@pytest.mark.slow
 def test_the_depots_vans_are_full_for_their_shifts_and_the_plan_is_met(tmp_path):
     settings = {"twin.step_s": 60, "twin.lead_in_h": 1, "control.mpc.track.solve_s": 300}
     run = replay("depot", settings=settings | {"control.mpc.profiles.look_back_days": 40}, out=tmp_path)

@@ -72,6 +72,7 @@ def test_a_misspelt_meter_is_named(yard, tmp_path):
         replay(yard[0], settings={"tariff.metered": ["car"]}, out=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_night_with_more_cars_than_plugs(tmp_path):
     settings = {
         "twin.hours": 4,

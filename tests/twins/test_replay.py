@@ -43,6 +43,7 @@ def test_the_kpis_follow_from_the_series(epfl):
     assert run.summary["histories"]["load"]["synthetic"]
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_series_in_another_process_under_another_hash_seed(tmp_path):
     def series(name, seed, hash_seed):
         options = ["--control", "follower", "--days", 1, "--set", "twin.step_s=30", "--seed", seed]

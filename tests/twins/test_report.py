@@ -62,7 +62,7 @@ def test_names_stay_text_in_csv_cells(run):
     assert run.sessions[["id", "vehicle"]].to_numpy().tolist() == [["=1+1", "@cmd"], [MARKUP, "'a"]]
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_a_month_fits_in_eight_megabytes(tmp_path):
     # 43,200 steps fill every bucket, so a finer step adds nothing to the page.
     run = replay("epfl", control="follower", days=30, settings={"twin.step_s": 60}, out=tmp_path)

@@ -26,6 +26,7 @@ def in_series(site):
     return sweep(site, VARY, workers=1, out=site.parent / "series")
 
 
+@pytest.mark.slow
 def test_a_row_is_that_replays_figures_and_the_plot_draws(site, in_series, tmp_path):
     run = replay(site, seed=1, settings={"assets.bess.energy_kwh": 100}, out=tmp_path)
     assert in_series.table.iloc[3].to_dict() == {
@@ -39,6 +40,7 @@ def test_a_row_is_that_replays_figures_and_the_plot_draws(site, in_series, tmp_p
         assert page.locator(".chart").first.locator(".errorbar").count() == 3
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_on_local_processes_resumes_to_the_same_numbers(site, in_series, tmp_path):
     options = [
         "sweep",

@@ -31,9 +31,8 @@ def workbook(epfl_histories):
     return frame.assign(kwh=frame["Energy (Wh)"] / 1000).set_index(frame["Session"].astype(str))
 
 
-@pytest.mark.parametrize(
-    "step_s", [pytest.param(300, marks=pytest.mark.slow), pytest.param(10, marks=pytest.mark.study)]
-)
+@pytest.mark.study
+@pytest.mark.parametrize("step_s", [300, 10])
 def test_left_alone_each_car_draws_its_recorded_energy(tmp_path, workbook, epfl_histories, step_s):
     (site := tmp_path / "site.toml").write_text(STATION_ALONE)
     first, last = workbook["Arrival"].min().date(), workbook["Departure"].max().date()
