@@ -78,6 +78,10 @@ def test_every_panel_returns_rows_to_the_readers_role(rehearsed, connection):
         "p_kw, q_kvar, soc FROM chargetwin.readings",
         [shift],
     )
+    # A minute's mean counts against the plan in force when the minute began, and the run is shorter.
+    connection.execute(
+        "UPDATE chargetwin.schedules SET time = time - INTERVAL '1 min' WHERE time = published"
+    )
     with connection.transaction():
         connection.execute("SET LOCAL ROLE chargetwin_reader")
         for hours in (1, 48):  # Readings, and minute means.
